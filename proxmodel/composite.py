@@ -1,0 +1,231 @@
+"""The composite form that the canonicalizer hands to the solvers.
+
+    minimize  Σ fᵢ(Aᵢx + bᵢ) + cᵀx + constant  +  Σ gⱼ(x_Bⱼ)  +  Σ hₖ(Kₖx + cₖ)
+              smooth                              blocks         coupled
+
+x holds every variable, each flattened row by row. Solvers know nothing but this file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxmodel.linops import Array, LinOp, Symmetric
+
+
+class Formula(NamedTuple):
+    """A piece of mathematics, as plain text and as LaTeX."""
+
+    text: str
+    latex: str
+
+
+class Face(NamedTuple):
+    """The smooth piece of a function that a point lies on. Arrays have one value an entry."""
+
+    free: Array  # mask of the entries that are at no kink, no bound and in no zero group
+    gradient: Array  # of the piece; any finite value where not free
+    lower: Array  # the piece holds while each free entry stays in [lower, upper]
+    upper: Array
+    hessian: Symmetric | None = None  # of the piece; None where it is linear
+    normals: Array | None = None  # dense rows a, with aᵀz constant on the face
+
+
+class KernelForm(NamedTuple):
+    """A function as arrays, for the compiled inner loop.
+
+    Σᵢ max(leftᵢ(zᵢ − kinkᵢ), rightᵢ(zᵢ − kinkᵢ)) on lower ≤ z ≤ upper, plus for each block j
+    either weightⱼ‖z_j‖₂ or the constraint floorⱼ ≤ normal_jᵀz_j ≤ ceilingⱼ. On a block with a
+    weight, the entrywise part must be positively homogeneous.
+    """
+
+    kink: Array
+    left: Array
+    right: Array
+    lower: Array
+    upper: Array
+    labels: Array  # the block of each entry, or -1
+    normal: Array  # one value an entry; 0 outside linear constraints
+    weight: Array  # one value a block; 0 for a linear constraint
+    floor: Array  # one value a block; -inf for a norm
+    ceiling: Array  # one value a block; +inf for a norm
+
+
+class Function:
+    """A closed convex function φ of a flat vector: a sum over disjoint blocks of its entries.
+
+    A subclass sets its traits and implements the methods that they promise. The rest are
+    optional, and each one unlocks a speed-up or a certificate. Instances never change, and no
+    method writes into an argument.
+    """
+
+    size: int
+    name = "function"
+    formula = Formula("φ(z)", r"\varphi(z)")
+    prox_formula = Formula("argmin φ(z) + ½‖z − v‖²_U", r"\operatorname{prox}_{\varphi,U}(v)")
+
+    is_smooth = False  # has `gradient` and `hessian` inside its domain
+    is_quadratic = False  # its Hessian is constant
+    has_prox = False
+    is_indicator = False  # 0 on its domain
+    is_homogeneous = False  # φ(tz) = tφ(z) for t > 0: a norm or a cone
+    has_faces = False  # has `violation`, `face` and `restrict` to any entries it rests on
+
+    labels: Array | None = None  # each entry's block, 0, 1, …; None if each is its own
+    ties: Array | None = None  # entries with one label need one metric value; None if any will do
+    minimum = -np.inf  # a lower bound on φ
+
+    def values(self, z: Array) -> Array:
+        """φ on each block. A constraint counts as 0, met or not; a smooth φ is inf off its domain."""
+        raise NotImplementedError
+
+    def value(self, z: Array) -> float:
+        """φ(z), the sum of `values`."""
+        return float(self.values(z).sum())
+
+    def scaled(self, weight: float) -> Function:
+        """weight · φ, for weight > 0."""
+        raise NotImplementedError
+
+    # Smooth functions
+
+    def gradient(self, z: Array) -> Array:
+        """∇φ(z)."""
+        raise NotImplementedError
+
+    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        """Both at once, for functions that can share the work."""
+        return self.value(z), self.gradient(z)
+
+    def hessian(self, z: Array) -> Symmetric:
+        """∇²φ(z), or a generalised Hessian."""
+        raise NotImplementedError
+
+    def interior_point(self) -> Array | None:
+        """A point well inside the domain of a smooth φ; None if φ is finite everywhere."""
+        return None
+
+    def fading(self, z: Array) -> Array | None:
+        """Mask of entries far out on a tail that falls for ever, as log(1 + eᶻ) at z < -12.
+
+        None if φ has no such tail.
+        """
+        return None
+
+    # Functions with a prox
+
+    def prox(self, v: Array, u: Array) -> Array:
+        """argmin φ(z) + ½ Σ uᵢ(zᵢ − vᵢ)², for a metric u > 0 that respects `ties`."""
+        raise NotImplementedError
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        """J = U^½ (∂p/∂v) U^-½ at p = prox(v, u). It is symmetric, with 0 ⪯ J ⪯ I."""
+        raise NotImplementedError
+
+    def pieces(self) -> Sequence[Term] | None:
+        """Terms in z that add up to φ, for a φ that leaves `prox_jacobian` to them."""
+        return None
+
+    # Certificates
+
+    def conjugate(self, s: Array) -> float:
+        """φ*(s) = sup sᵀz − φ(z), for s in the domain of φ* up to rounding; inf if unknown."""
+        return 0.0 if self.is_homogeneous else np.inf
+
+    def domain(self) -> Function | None:
+        """The indicator of the closure of dom φ, with a prox; None if φ is finite everywhere."""
+        return self if self.is_indicator else None
+
+    def recession(self) -> Function | None:
+        """φ∞(d) = lim φ(z + td)/t as t → ∞, with a prox; None if unknown."""
+        return self if self.is_homogeneous and self.has_prox else None
+
+    # Working sets and Newton steps on a face
+
+    def restrict(self, entries: Array, z: Array | None = None) -> Function:
+        """φ as a function of the sorted `entries` alone, up to a constant.
+
+        They are whole blocks, unless `has_faces` and the others are not free at z, where they
+        then stay.
+        """
+        raise NotImplementedError
+
+    def violation(self, z: Array, w: Array) -> Array:
+        """For each entry, how far w is from ∂φ(z); 0 where z is optimal against the force w.
+
+        Entries that can only leave zero together, as a group's, get the same score.
+        """
+        raise NotImplementedError
+
+    def face(self, z: Array) -> Face:
+        """The smooth piece that z lies on."""
+        raise NotImplementedError
+
+    def kernel_form(self) -> KernelForm | None:
+        """φ as arrays for the compiled inner loop, if it has that form."""
+        return None
+
+    # Merging
+
+    @property
+    def kind(self) -> Any:
+        """Functions with equal kinds can be concatenated; None if this one cannot."""
+        return None
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Any]) -> Function:
+        """(z₁, z₂, …) ↦ φ₁(z₁) + φ₂(z₂) + …, as one function that works in one vectorised call."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """φ(Ax + b). `sources` are the parts of the model that it came from; solvers ignore them."""
+
+    function: Function
+    operator: LinOp
+    offset: Array
+    sources: Sequence[Any] = ()
+
+    def argument(self, x: Array) -> Array:
+        """Ax + b."""
+        return self.operator.matvec(x) + self.offset
+
+    def __repr__(self) -> str:
+        return f"Term({self.function.name}, {self.function.size} entries)"
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """φ(x[index]), with distinct entries. Blocks of one kind are held together as one."""
+
+    function: Function
+    index: Array
+    sources: Sequence[Any] = ()
+    reason: str = ""  # why this prox is exact
+
+    def __repr__(self) -> str:
+        return f"Block({self.function.name}, {self.function.size} entries)"
+
+
+@dataclass(frozen=True, eq=False)
+class Composite:
+    """A model in composite form: `smooth` terms, disjoint `blocks` and `coupled` terms."""
+
+    size: int
+    smooth: Sequence[Term] = ()
+    blocks: Sequence[Block] = ()
+    coupled: Sequence[Term] = ()
+    linear: Array | None = None
+    constant: float = 0.0
+    contradiction: str | None = None  # why no point is feasible, where that is plain to see
+    notes: Sequence[Any] = field(default=(), repr=False)  # the record that `explain` prints
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the model is f + g, with no coupled terms."""
+        return not self.coupled

@@ -1,0 +1,25 @@
+"""The errors and the warning that proxmodel raises."""
+
+
+class ProxmodelError(Exception):
+    """Base class of every error that proxmodel raises."""
+
+
+class ShapeError(ProxmodelError, ValueError):
+    """Operands whose shapes do not fit together, or an index out of range."""
+
+
+class DataError(ProxmodelError, ValueError):
+    """A value that cannot be used: NaN, a wrong label, an unset parameter, a bad option."""
+
+
+class DCPError(ProxmodelError, ValueError):
+    """A model that the rules of disciplined convex programming do not prove convex."""
+
+
+class UnsupportedError(ProxmodelError, NotImplementedError):
+    """A request that proxmodel cannot serve, such as an integer variable."""
+
+
+class ProxmodelWarning(UserWarning):
+    """A solve that ended without the promise of `optimal`, or data that looks misaligned."""

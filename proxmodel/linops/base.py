@@ -1,0 +1,84 @@
+"""The interface of a lazy linear map between flat vectors."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy sparse array
+Triplets: TypeAlias = tuple[Array, Array, Array]
+
+# No step forms a dense matrix with more entries than this (1.6 GB); it uses products instead.
+MAX_DENSE_ENTRIES = 200_000_000
+
+
+class LinOp:
+    """x ↦ Ax. Results may share memory with the argument, so never write into them."""
+
+    shape: tuple[int, int]
+    entries: float  # about how many nonzeros `matrix()` would have; inf if matrix-free
+    depth = 1  # levels of lazy products and sums
+
+    def matvec(self, x: Array) -> Array:
+        """Ax."""
+        raise NotImplementedError
+
+    def rmatvec(self, y: Array) -> Array:
+        """Aᵀy."""
+        raise NotImplementedError
+
+    def row_squares(self, weights: Array) -> Array:
+        """Σⱼ Aᵢⱼ² wⱼ for each row; an estimate for products and matrix-free maps."""
+        raise NotImplementedError
+
+    def column_squares(self, weights: Array) -> Array:
+        """Σᵢ Aᵢⱼ² wᵢ for each column; an estimate for products and matrix-free maps."""
+        raise NotImplementedError
+
+    def matrix(self) -> Matrix:
+        """A, dense or sparse. It may be the user's own array."""
+        return self.columns(np.arange(self.shape[1]))
+
+    def columns(self, index: Array) -> Matrix:
+        """A[:, index], dense or sparse."""
+        return self.matrix()[:, index]
+
+    def triplets(self) -> Triplets:
+        """Rows, columns and values of A. Positions may repeat, and then add up."""
+        matrix = self.matrix()
+        if isinstance(matrix, np.ndarray):
+            rows, columns = np.nonzero(matrix)
+            return rows, columns, matrix[rows, columns]
+        coo = matrix.tocoo()
+        return coo.row.astype(np.intp), coo.col.astype(np.intp), coo.data
+
+    @property
+    def cost(self) -> float:
+        """About how many multiplications one product takes."""
+        return self.entries
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as a NumPy array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def scale_rows(matrix: Matrix, scale: Array) -> Matrix:
+    """diag(scale) @ matrix, in the same format."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * scale[:, None]
+    if matrix.format == "csc":
+        data = matrix.data * scale[matrix.indices]
+        return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    matrix = matrix.tocsr()
+    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scale_columns(matrix: Matrix, scale: Array) -> Matrix:
+    """matrix @ diag(scale), in the same format."""
+    return scale_rows(matrix.T, scale).T

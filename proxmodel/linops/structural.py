@@ -1,0 +1,158 @@
+"""Maps that come from a model's structure: slices, scalings, sums, differences."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel.linops.base import Array, LinOp, Matrix, Triplets
+
+
+class Gather(LinOp):
+    """(Ax)ᵢ = scaleᵢ · x[indexᵢ]: the identity, a slice, a diagonal or a broadcast.
+
+    `scale` is None for all ones. A row with scale 0 reads nothing.
+    """
+
+    def __init__(self, index: Array, columns: int, scale: Array | None = None) -> None:
+        self.index, self.scale = index, scale
+        self.shape = (len(index), columns)
+        self.entries = len(index)
+
+    @classmethod
+    def window(cls, start: int, stop: int, columns: int, scale: Array | None = None) -> Gather:
+        """scale · x[start:stop]."""
+        gather = cls(np.arange(start, stop), columns, scale)
+        gather.span = slice(start, stop)
+        return gather
+
+    @classmethod
+    def identity(cls, size: int) -> Gather:
+        """x itself."""
+        return cls.window(0, size, size)
+
+    @classmethod
+    def zero(cls, rows: int, columns: int) -> Gather:
+        """The map that sends everything to zero."""
+        return cls(np.zeros(rows, np.intp), columns, np.zeros(rows))
+
+    @cached_property
+    def span(self) -> slice | None:
+        """The index as a slice, if it is consecutive."""
+        index = self.index
+        if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
+            return slice(int(index[0]), int(index[-1]) + 1)
+        return None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether row i reads entry i, for every entry."""
+        return self.shape[0] == self.shape[1] and self.span is not None
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether Ax = x."""
+        return self.scale is None and self.is_diagonal
+
+    @property
+    def values(self) -> Array:
+        """The scale of each row, as an array."""
+        return np.ones(len(self.index)) if self.scale is None else self.scale
+
+    @cached_property
+    def sources(self) -> Array | None:
+        """For each column the row that reads it, or -1. None if two rows read one column."""
+        rows = np.arange(len(self.index))
+        sources = np.full(self.shape[1], -1)
+        sources[self.index] = rows
+        return sources if (sources[self.index] == rows).all() else None
+
+    def _take(self, x: Array) -> Array:
+        return x[self.index if self.span is None else self.span]
+
+    def _spread(self, y: Array) -> Array:
+        if self.span is None:
+            return np.bincount(self.index, y, self.shape[1])
+        if self.shape[0] == self.shape[1]:
+            return y
+        out = np.zeros(self.shape[1])
+        out[self.span] = y
+        return out
+
+    def matvec(self, x: Array) -> Array:
+        return self._take(x) if self.scale is None else self._take(x) * self.scale
+
+    def rmatvec(self, y: Array) -> Array:
+        return self._spread(y if self.scale is None else y * self.scale)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._take(weights) * self.values**2
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._spread(weights * self.values**2)
+
+    def matrix(self) -> Matrix:
+        pointers = np.arange(len(self.index) + 1)
+        return sp.csr_array((self.values.copy(), self.index.copy(), pointers), shape=self.shape)
+
+    def triplets(self) -> Triplets:
+        return np.arange(len(self.index)), self.index, self.values
+
+
+class Coordinates(LinOp):
+    """A sparse map held as triplets, which are much cheaper to build than a SciPy matrix."""
+
+    def __init__(self, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> None:
+        self._triplets = rows, columns, values
+        self.shape, self.entries = shape, len(values)
+
+    @cached_property
+    def _csr(self) -> Matrix:
+        rows, columns, values = self._triplets
+        matrix = sp.csr_array((values, (rows, columns)), shape=self.shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def matvec(self, x: Array) -> Array:
+        rows, columns, values = self._triplets
+        if self.entries > 2000:
+            return self._csr @ x
+        return _totals(rows, values * x[columns], self.shape[0])
+
+    def rmatvec(self, y: Array) -> Array:
+        rows, columns, values = self._triplets
+        if self.entries > 5000:
+            return self._csr.T @ y
+        return _totals(columns, values * y[rows], self.shape[1])
+
+    def row_squares(self, weights: Array) -> Array:
+        rows, columns, values = self._triplets
+        return _totals(rows, values**2 * weights[columns], self.shape[0])
+
+    def column_squares(self, weights: Array) -> Array:
+        rows, columns, values = self._triplets
+        return _totals(columns, values**2 * weights[rows], self.shape[1])
+
+    def matrix(self) -> Matrix:
+        return self._csr
+
+    def triplets(self) -> Triplets:
+        return self._triplets
+
+    def take_rows(self, gather: Gather) -> Coordinates:
+        """gather ∘ self, in time proportional to the result."""
+        csr = self._csr
+        starts = csr.indptr[gather.index]
+        counts = csr.indptr[gather.index + 1] - starts
+        rows = np.repeat(np.arange(len(counts)), counts)
+        where = np.arange(len(rows)) + (starts - np.cumsum(counts) + counts)[rows]
+        values = csr.data[where] * gather.values[rows]
+        shape = (len(counts), self.shape[1])
+        return Coordinates(rows, csr.indices[where].astype(np.intp), values, shape)
+
+
+def _totals(index: Array, values: Array, size: int) -> Array:
+    # bincount returns integers for empty input.
+    return np.bincount(index, values, size) if len(index) else np.zeros(size)

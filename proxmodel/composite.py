@@ -80,7 +80,7 @@ class Function:
     minimum = -np.inf  # a lower bound on φ
 
     def values(self, z: Array) -> Array:
-        """φ on each block. A constraint counts as 0, met or not; a smooth φ is inf off its domain."""
+        """φ on each block. A constraint counts 0, met or not; a smooth φ is inf off its domain."""
         raise NotImplementedError
 
     def value(self, z: Array) -> float:

@@ -1,0 +1,1 @@
+"""Times proxmodel against specialised solvers and CVXPY; see `python -m benchmarks --help`."""

@@ -1,0 +1,213 @@
+"""Print the stored results as Markdown tables, and draw the ratios."""
+
+import argparse
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean
+
+from benchmarks import cases, store
+from benchmarks.store import Record
+
+COMPOSITE = ("lasso", "logistic", "group", "simplex")
+NOTES = """\
+Times are to 1e-6 relative accuracy. A ratio is the other solver's time over ours, each in its
+better layout. Pairs are by rows / by columns (C / F, or CSR / CSC). "Products" is our time in
+products with A. ≥ marks a bound set by the cap, † a time stored from an earlier run, and * a
+single run. CVXPY's default solver counts whether or not it reaches the accuracy."""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def duration(seconds: float) -> str:
+    return f"{number(seconds)} s" if seconds >= 1 else f"{number(1e3 * seconds)} ms"
+
+
+@dataclass
+class Ratio:
+    """Another solver's time over ours: NaN if it is unknown, and 0 if we failed."""
+
+    value: float
+    is_bound: bool = False
+    is_stored: bool = False
+
+    def __str__(self) -> str:
+        if math.isnan(self.value):
+            return "-"
+        return "≥ " * self.is_bound + number(self.value) + "†" * self.is_stored
+
+
+@dataclass
+class Result:
+    """One case's record, with the figures derived from it."""
+
+    name: str
+    record: Record
+
+    def seconds(self, timing: Record) -> float:
+        accurate = store.is_accurate(timing, self.record["best"])
+        return timing["seconds"] if accurate else math.inf
+
+    def ours(self, kind: str = "tuned") -> list[Record]:
+        return [timings[kind] for timings in self.record["ours"].values()]
+
+    def fastest_peer(self) -> tuple[str, Record]:
+        """The fastest accurate peer, or failing that one that was stopped at the cap."""
+        return min(
+            self.record["peers"].items(),
+            key=lambda item: (self.seconds(item[1]), item[1].get("cap") or math.inf),
+            default=("-", {"failure": "not run"}),
+        )
+
+    def ratio(self, kind: str = "tuned", worse_layout: bool = False) -> Ratio:
+        peer = self.fastest_peer()[1]
+        return self._ratio(peer, self.seconds(peer), kind, worse_layout)
+
+    def cvxpy_ratio(self) -> Ratio:
+        timing = self.record.get("cvxpy", {})
+        return self._ratio(timing, timing.get("seconds", math.inf), "tuned", False)
+
+    def _ratio(self, other: Record, seconds: float, kind: str, worse_layout: bool) -> Ratio:
+        seconds = other.get("cap") or seconds
+        if math.isinf(seconds) or not self.ours():
+            return Ratio(math.nan)
+        mine = (max if worse_layout else min)(map(self.seconds, self.ours(kind)))
+        return Ratio(seconds / mine, bool(other.get("cap")), self._is_stored(other))
+
+    def _is_stored(self, timing: Record) -> bool:
+        return timing.get("when", math.inf) < self.record["started"]
+
+    def describe(self, timing: Record, with_tol: bool = False) -> str:
+        if "failure" in timing:
+            text = " ".join(timing["failure"].replace("|", "/").split())
+        else:
+            text = duration(timing["seconds"]) + "*" * (timing["runs"] == 1)
+            if with_tol and timing["tol"]:
+                text += f" at {timing['tol']:.0e}"
+            if math.isinf(self.seconds(timing)):
+                text += f" (error {store.error(timing, self.record['best']):.1e})"
+            if timing["status"] not in (None, "optimal"):
+                text += f" [{timing['status']}]"
+        return text + "†" * self._is_stored(timing)
+
+    def pair(self, kind: str) -> str:
+        texts = [self.describe(timing, with_tol=True) for timing in self.ours(kind)]
+        failed = any("failure" in timing for timing in self.ours(kind))
+        return " / ".join(dict.fromkeys(texts) if failed else texts) or "-"
+
+    def products(self) -> str:
+        multiples = [
+            self.seconds(self.record["ours"][layout]["tuned"]) / seconds
+            for layout, seconds in self.record.get("product", {}).items()
+        ]
+        return " / ".join(number(m) if m < math.inf else "-" for m in multiples) or "-"
+
+    def all_peers(self) -> str:
+        peers = sorted(self.record["peers"].items(), key=lambda item: self.seconds(item[1]))
+        return "; ".join(f"{name} {self.describe(timing, True)}" for name, timing in peers)
+
+    def row(self) -> list[object]:
+        peer, timing = self.fastest_peer()
+        cvxpy = self.describe(self.record["cvxpy"]) if "cvxpy" in self.record else "-"
+        mine = [self.name, self.pair("tuned"), self.pair("default"), self.products()]
+        return [*mine, f"{peer} {self.describe(timing)}", self.ratio(), cvxpy, self.cvxpy_ratio()]
+
+    def progress(self, with_peers: bool) -> str:
+        name, tuned, default, _, peer, ratio, cvxpy, _ = self.row()
+        line = f"{name}: ratio {ratio}; ours {tuned}; default {default}; CVXPY {cvxpy}"
+        return f"{line}\n    {self.all_peers()}" if with_peers else f"{line}; {peer}"
+
+
+def _mean(ratios: list[Ratio]) -> str:
+    known = [ratio for ratio in ratios if not math.isnan(ratio.value)]
+    if not known:
+        return "-"
+    if failed := sum(ratio.value == 0 for ratio in known):
+        return f"{failed} failed"
+    value = geometric_mean(ratio.value for ratio in known)
+    mean = Ratio(value, any(r.is_bound for r in known), any(r.is_stored for r in known))
+    return str(mean) if len(known) == len(ratios) else f"{mean} ({len(known)} cases)"
+
+
+def summary(results: list[Result]) -> str:
+    """Geometric means of the ratios, by family and over the four f + g families together."""
+    groups = {family: (family,) for family in cases.FAMILIES} | {"**f + g**": COMPOSITE}
+    rows = []
+    for title, families in groups.items():
+        if chosen := [result for result in results if cases.family(result.name) in families]:
+            ratios = [result.ratio() for result in chosen]
+            known = [ratio for ratio in ratios if not math.isnan(ratio.value)]
+            lowest = min(known, key=lambda ratio: ratio.value, default="-")
+            others = [
+                _mean([result.ratio(worse_layout=True) for result in chosen]),
+                _mean([result.ratio("default") for result in chosen]),
+                _mean([result.cvxpy_ratio() for result in chosen]),
+            ]
+            rows.append([title, len(chosen), _mean(ratios), lowest, *others])
+    header = ["Family", "Cases", "Mean ratio", "Lowest", "Worse layout", "Default tol", "To CVXPY"]
+    return table(header, rows)
+
+
+def draw(results: list[Result], path: Path) -> None:
+    """One bar a case, from 1 to its ratio, on a log scale."""
+    from matplotlib.figure import Figure
+
+    shown = [
+        result
+        for result in results
+        if cases.family(result.name) != "neighbour" and not math.isnan(result.ratio().value)
+    ]
+    figure = Figure(figsize=(8, 1.2 + 0.26 * len(shown)), layout="constrained")
+    ax = figure.subplots()
+    for row, result in enumerate(shown):
+        ratio = result.ratio()
+        end = ratio.value or 1.0
+        ax.barh(row, end - 1, left=1, height=0.7, color="#2a6fb0" if end >= 1 else "#d1603d")
+        label = f"{ratio}  {result.fastest_peer()[0].split(' (p0')[0]}" if ratio.value else "failed"
+        ax.annotate(label, (max(end, 1), row), (4, -3), textcoords="offset points", fontsize=8)
+    values = [1.0, *(result.ratio().value or 1.0 for result in shown)]
+    ax.set(xscale="log", xlim=(min(values) / 1.3, max(values) * 4), ylim=(len(shown), -1))
+    ax.set_yticks(range(len(shown)), [result.name for result in shown], fontsize=9)
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title("Speed against the fastest peer, at 1e-6 accuracy", loc="left")
+    ax.set_xlabel("peer's time / proxmodel's time (right of 1×: proxmodel is faster)")
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.report", description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--chart", type=Path, default=store.RESULTS / "ratios.png")
+    args = parser.parse_args()
+    records = {name: store.read(name, args.seed) for name in cases.CASES}
+    results = [Result(name, record) for name, record in records.items() if record]
+    if not results:
+        parser.error("there are no results for this seed: run python -m benchmarks first")
+    header = ["Case", "Ours", "At default tol", "Products", "Fastest peer", "Ratio"]
+    machine = results[0].record["machine"]
+    versions = ", ".join(" ".join(item) for item in sorted(machine["versions"].items()))
+    sections = [
+        summary(results),
+        table([*header, "CVXPY", "Ratio to CVXPY"], [result.row() for result in results]),
+        NOTES,
+        table(["Case", "Every peer"], [[result.name, result.all_peers()] for result in results]),
+        f"{machine['processor']}, {machine['cores']} cores, thread limits: "
+        f"{machine['threads'] or 'none'}. Python {machine['python']}, {versions}.",
+    ]
+    print("\n\n".join(sections))
+    draw(results, args.chart)
+
+
+if __name__ == "__main__":
+    main()

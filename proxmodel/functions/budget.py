@@ -1,0 +1,295 @@
+"""An entrywise function with one linear constraint a block: simplices, budgets, SVM duals.
+
+    φ(z) = ψ(z) + I(floorⱼ ≤ aⱼᵀzⱼ ≤ ceilingⱼ),     prox(v) = prox_ψ(v − νa/u)
+
+aᵀz falls piecewise linearly as the multiplier ν rises, so Newton's method finds ν exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxmodel.composite import Face, Formula, Function, KernelForm
+from proxmodel.functions.partition import Partition, filled, join_labels, ratio
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.roots import EPSILON
+from proxmodel.functions.wording import BUDGET
+from proxmodel.linops import Array, BlockRankOne, Symmetric
+
+_NEWTON_STEPS = 25  # after these, only bisect the breakpoints
+_TIGHT = 1e-11  # a constraint this close to its limit, relatively, is active
+
+
+class Budget(Function):
+    """`entrywise` is ψ, and `normal` is a, which has no zeros."""
+
+    has_prox = has_faces = True
+    labels: Array
+
+    def __init__(
+        self,
+        entrywise: Piecewise,
+        labels: Array,
+        normal: float | Array,
+        floor: float | Array,
+        ceiling: float | Array,
+    ) -> None:
+        self.entrywise, self.labels, self.size = entrywise, labels, len(labels)
+        self.blocks, self.normal = Partition(labels), filled(self.size, normal)
+        self.floor = filled(self.blocks.count, floor)
+        self.ceiling = filled(self.blocks.count, ceiling)
+        self.is_indicator = entrywise.is_indicator
+
+    @cached_property
+    def is_homogeneous(self) -> bool:  # type: ignore[override]
+        limits = np.concatenate([self.floor, self.ceiling])
+        return bool((np.isinf(limits) | (limits == 0)).all()) and self.entrywise.is_homogeneous
+
+    @cached_property
+    def minimum(self) -> float:  # type: ignore[override]
+        return self.entrywise.minimum
+
+    @cached_property
+    def _wording(self) -> tuple[str, Formula, Formula]:
+        if self.entrywise.is_sloped:
+            return BUDGET["general"]
+        plain = (self.normal == 1).all() and (self.floor == self.ceiling).all()
+        if plain and self.entrywise.name == "nonnegativity":
+            return BUDGET["simplex"]
+        return BUDGET["box" if self.entrywise.is_bounded else "linear"]
+
+    name = property(lambda self: self._wording[0])  # type: ignore[assignment]
+    formula = property(lambda self: self._wording[1])  # type: ignore[assignment]
+    prox_formula = property(lambda self: self._wording[2])  # type: ignore[assignment]
+
+    @cached_property
+    def reach(self) -> tuple[Array, Array]:
+        """The least and the most that aᵀz can be within the bounds."""
+        ends = self.entrywise.table[:2] * self.normal
+        return self.blocks.sum(ends.min(0)), self.blocks.sum(ends.max(0))
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The relative error to expect in each block's aᵀz."""
+        return EPSILON * (2 + np.sqrt(self.blocks.sizes))
+
+    def values(self, z: Array) -> Array:
+        return self.blocks.sum(self.entrywise.values(z))
+
+    def value(self, z: Array) -> float:
+        return 0.0 if self.is_indicator else self.entrywise.value(z)
+
+    def _with(self, entrywise: Piecewise) -> Budget:
+        return Budget(entrywise, self.labels, self.normal, self.floor, self.ceiling)
+
+    def scaled(self, weight: float) -> Budget:
+        return self._with(self.entrywise.scaled(weight))
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return self.solve(v, u)[0]
+
+    def solve(self, v: Array, u: Array) -> tuple[Array, Array]:
+        """The prox, and each block's multiplier ν."""
+        entrywise, rate = self.entrywise, self.normal / u
+        centres = v - entrywise.staircase[1] / u if entrywise.is_sloped else v[None]
+        z = self._settle(centres)
+        target = np.minimum(np.maximum(self.blocks.sum(self.normal * z), self.floor), self.ceiling)
+        target = np.minimum(np.maximum(target, self.reach[0]), self.reach[1])
+        total = np.zeros(self.blocks.count)
+        # A large v hides the last digits of ν. Each pass moves the origin to ν and finds 15 more.
+        for _ in range(6):
+            z, nu, met = self._search(centres, rate, target, z)
+            total += nu
+            if met:
+                break
+            centres = centres - nu[self.labels] * rate
+        return z, total
+
+    def _settle(self, centres: Array) -> Array:
+        entrywise = self.entrywise
+        return entrywise.settle(centres) if entrywise.is_sloped else entrywise.clip(centres[0])
+
+    def _search(
+        self, centres: Array, rate: Array, target: Array, z: Array
+    ) -> tuple[Array, Array, bool]:
+        """Newton's method from ν = 0, where the prox is z, kept inside a shrinking bracket."""
+        blocks, curvature = self.blocks, self.normal * rate
+        nu = np.zeros(blocks.count)
+        low, high, breakpoints = nu - np.inf, nu + np.inf, None
+        for step in range(_NEWTON_STEPS + 80):
+            parts = self.normal * z
+            excess = blocks.sum(parts) - target
+            unmet = np.abs(excess) > self.rounding * blocks.sum(np.abs(parts))
+            if not unmet.any():
+                return z, nu, True
+            low, high = np.where(excess > 0, nu, low), np.where(excess < 0, nu, high)
+            trial = nu + ratio(excess, blocks.sum(curvature * self.entrywise.free(z)), np.nan)
+            unmet &= ~(np.abs(trial - nu) <= 4 * EPSILON * np.abs(nu))
+            lost = unmet & ~((trial > low) & (trial < high) & (step < _NEWTON_STEPS))
+            if lost.any():
+                if breakpoints is None:
+                    breakpoints = _Breakpoints(self, centres, rate)
+                # With no breakpoint left the piece is linear, and no slope exceeds this one.
+                short = nu + excess / blocks.sum(curvature)
+                last = np.where((trial > low) & (trial < high), trial, short)
+                trial = np.where(lost, breakpoints.median(low, high, last), trial)
+                unmet &= (trial > low) & (trial < high)
+            if not unmet.any():
+                break
+            nu = np.where(unmet, trial, nu)
+            z = self._settle(centres - nu[self.labels] * rate)
+        return z, nu, False
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        free = self.entrywise.free(p).astype(float)
+        total = self.blocks.sum(self.normal * self.entrywise.prox(v, u))
+        active = (total <= self.floor) | (total >= self.ceiling)
+        w = free * self.normal / np.sqrt(u)
+        return BlockRankOne(free, w, self.labels, ratio(-1.0 * active, self.blocks.sum(w * w)))
+
+    def _active(self, z: Array) -> tuple[Array, Array]:
+        """Which blocks are at their floor, and which at their ceiling."""
+        parts = self.normal * z
+        total, slack = self.blocks.sum(parts), _TIGHT * self.blocks.sum(np.abs(parts))
+        equality = self.floor == self.ceiling
+        return equality | (total <= self.floor + slack), equality | (total >= self.ceiling - slack)
+
+    def multiplier(self, z: Array, w: Array) -> Array:
+        """The ν that best makes w − νa a subgradient of ψ at z."""
+        blocks, normal = self.blocks, self.normal
+        least, most = self.entrywise.subdifferential(z)
+        free = least == most
+        fitted = blocks.sum(np.where(free, w - least, 0.0) * normal)
+        weight = blocks.sum(free * normal**2)
+        nu = ratio(fitted, weight)
+        if not weight.all():  # at a vertex every entry only bounds ν
+            first, second = (w - most) / normal, (w - least) / normal
+            low, high = blocks.max(np.minimum(first, second)), blocks.min(np.maximum(first, second))
+            middle = (
+                np.minimum(np.maximum(low, 0), high) + np.maximum(np.minimum(high, 0), low)
+            ) / 2
+            nu = np.where(weight > 0, nu, middle)
+        at_floor, at_ceiling = self._active(z)
+        return np.where(np.where(nu > 0, at_ceiling, at_floor), nu, 0.0)
+
+    def violation(self, z: Array, w: Array) -> Array:
+        return self.entrywise.violation(z, w - self.multiplier(z, w)[self.labels] * self.normal)
+
+    def face(self, z: Array) -> Face:
+        face = self.entrywise.face(z)
+        active = np.flatnonzero(np.logical_or(*self._active(z)) & self.blocks.any(face.free))
+        if len(active) == 0:
+            return face
+        return face._replace(normals=(self.labels == active[:, None]) * self.normal)
+
+    def restrict(self, entries: Array, z: Array | None = None) -> Budget:
+        kept, labels = self.blocks.take(entries)
+        spent = np.zeros(len(kept))
+        if z is not None:
+            resting = self.normal * z
+            resting[entries] = 0.0
+            spent = self.blocks.sum(resting)[kept]
+        floor, ceiling = self.floor[kept] - spent, self.ceiling[kept] - spent
+        return Budget(
+            self.entrywise.restrict(entries), labels, self.normal[entries], floor, ceiling
+        )
+
+    def kernel_form(self) -> KernelForm | None:
+        form = self.entrywise.kernel_form()
+        if form is None:
+            return None
+        weight = np.zeros(self.blocks.count)
+        return KernelForm(*form[:5], self.labels, self.normal, weight, self.floor, self.ceiling)
+
+    def conjugate(self, s: Array) -> float:
+        """min over ν of ψ*(s − νa) + max(ν floor, ν ceiling), by bisecting its breakpoints."""
+        entrywise, blocks, normal, labels = self.entrywise, self.blocks, self.normal, self.labels
+        turns = (s - entrywise.staircase[1]) / normal
+        # An entry without a bound, or a missing floor or ceiling, limits ν on one side.
+        no_lower, no_upper = np.isinf(entrywise.table[:2])
+        up = normal > 0
+        highs = np.where(np.where(up, no_lower, no_upper), turns.max(0), np.inf)
+        lows = np.where(np.where(up, no_upper, no_lower), turns.min(0), -np.inf)
+        sign_low = np.where(np.isinf(self.floor), 0.0, -np.inf)
+        sign_high = np.where(np.isinf(self.ceiling), 0.0, np.inf)
+        low, high = np.maximum(blocks.max(lows), sign_low), np.minimum(blocks.min(highs), sign_high)
+        owners = np.concatenate([np.tile(labels, len(turns)), np.arange(blocks.count)])
+        points = np.clip(np.append(turns, np.zeros(blocks.count)), low[owners], high[owners])
+        points = np.clip(points, sign_low[owners], sign_high[owners])
+        points = points[np.lexsort((points, owners))]
+        last = np.cumsum(np.bincount(owners)) - 1
+        first = last - blocks.sizes * len(turns)
+
+        def limit(nu: Array) -> Array:
+            return np.where(nu > 0, self.ceiling, np.where(nu < 0, self.floor, 0.0))
+
+        while (first < last).any():
+            middle = (first + last) // 2
+            left, right = points[middle], points[np.minimum(middle + 1, last)]
+            nu = (left + right) / 2
+            total = blocks.sum(normal * entrywise.maximizer(s - nu[labels] * normal))
+            falling = np.where(nu > 0, self.ceiling, self.floor) < total
+            falling = (nu <= low) | (falling & (nu < high))
+            first, last = (
+                np.where(falling & (first < last), middle + 1, first),
+                np.where(falling, last, middle),
+            )
+        nu = points[first]
+        return entrywise.conjugate(s - nu[labels] * normal) + float(nu @ limit(nu))
+
+    def domain(self) -> Budget:
+        entrywise = self.entrywise
+        if self.is_indicator:
+            return self
+        return self._with(Piecewise.box(self.size, entrywise.lower, entrywise.upper))
+
+    def recession(self) -> Function:
+        if np.isfinite(self.reach[0]).all() and np.isfinite(self.ceiling).all():
+            return Piecewise.box(self.size, 0.0, 0.0)
+        floor, ceiling = [np.where(np.isinf(end), end, 0.0) for end in (self.floor, self.ceiling)]
+        return Budget(self.entrywise.recession(), self.labels, self.normal, floor, ceiling)
+
+    @property
+    def kind(self) -> Any:
+        return Budget
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Budget]) -> Budget:
+        return cls(
+            Piecewise.concatenate([function.entrywise for function in functions]),
+            join_labels([function.blocks for function in functions]),
+            np.concatenate([function.normal for function in functions]),
+            np.concatenate([function.floor for function in functions]),
+            np.concatenate([function.ceiling for function in functions]),
+        )
+
+
+class _Breakpoints:
+    """The multipliers at which an entry reaches or leaves a kink or a bound, sorted by block."""
+
+    def __init__(self, budget: Budget, centres: Array, rate: Array) -> None:
+        entrywise = budget.entrywise
+        ends = entrywise.table[:2]
+        if entrywise.is_sloped:
+            kinks = np.clip(entrywise.staircase[0], ends[0], ends[1])
+            ends = np.vstack([ends[:1], kinks, kinks, ends[1:]])
+            centres = np.vstack([centres, centres])
+        points = ((centres - ends) / rate).ravel()
+        finite = np.isfinite(points)
+        points, labels = points[finite], np.tile(budget.labels, len(ends))[finite]
+        order = np.lexsort((points, labels)) if budget.blocks.count > 1 else np.argsort(points)
+        self.points, self.blocks = points[order], Partition(labels[order], budget.blocks.count)
+        self.starts = np.cumsum(self.blocks.sizes) - self.blocks.sizes
+
+    def median(self, low: Array, high: Array, otherwise: Array) -> Array:
+        """The middle one of those strictly inside each bracket, or `otherwise` if there is none."""
+        blocks = self.blocks
+        first = blocks.sum(self.points <= low[blocks.labels]).astype(np.intp)
+        stop = blocks.sum(self.points < high[blocks.labels]).astype(np.intp)
+        out, inside = otherwise.copy(), first < stop
+        out[inside] = self.points[(self.starts + (first + stop) // 2)[inside]]
+        return out

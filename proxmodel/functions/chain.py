@@ -1,0 +1,161 @@
+"""Penalties on neighbouring differences: total variation, monotone and nearly monotone fits.
+
+    φ(z) = Σᵢ max(leftᵢ dᵢ, rightᵢ dᵢ),     dᵢ = zᵢ₊₁ − zᵢ
+
+An infinite slope forbids that sign of dᵢ. Two zero slopes end one chain and start the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxmodel.composite import Formula, Function, Term
+from proxmodel.functions.partition import Partition, filled
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.jit import compiled, is_compiled
+from proxmodel.linops import Array, Coordinates
+
+_SHORT = 500  # up to this length, plain Python beats loading the compiler
+
+
+class Chain(Function):
+    """`left` ≤ `right` are the slopes of each of the size − 1 differences."""
+
+    prox_formula = Formula(
+        "zᵢ = clip(zᵢ₊₁, lᵢ, hᵢ), with limits from one pass of dynamic programming",
+        r"z_i = \operatorname{clip}(z_{i+1}, l_i, h_i)\text{, by dynamic programming}",
+    )
+    has_prox = is_homogeneous = True
+    labels: Array
+
+    def __init__(self, size: int, left: float | Array, right: float | Array) -> None:
+        self.size, self.left, self.right = size, filled(size - 1, left), filled(size - 1, right)
+        self.linked = (self.left != 0) | (self.right != 0)
+        self.labels = np.concatenate([[0], np.cumsum(~self.linked)])
+        self.blocks = Partition(self.labels)
+        self.is_indicator = self.links.is_indicator
+        self.tilt = np.clip(0.0, self.left, self.right)  # the part that is linear in d
+        self.minimum = -np.inf if self.tilt.any() else 0.0
+        if self.is_indicator:
+            self.name = "monotone cone"
+            self.formula = Formula("I(±(zᵢ₊₁ − zᵢ) ≥ 0)", r"I(\pm(z_{i+1} - z_i) \ge 0)")
+        elif (self.left == -self.right).all():
+            self.name = "total variation"
+            self.formula = Formula("Σ λᵢ|zᵢ₊₁ − zᵢ|", r"\sum_i \lambda_i |z_{i+1} - z_i|")
+        else:
+            self.name = "penalty on differences"
+            self.formula = Formula(
+                "Σ max(aᵢ(zᵢ₊₁ − zᵢ), bᵢ(zᵢ₊₁ − zᵢ))",
+                r"\sum_i \max(a_i(z_{i+1} - z_i),\, b_i(z_{i+1} - z_i))",
+            )
+
+    @cached_property
+    def links(self) -> Piecewise:
+        """φ as a function of the differences."""
+        no_fall, no_rise = np.isinf(self.left), np.isinf(self.right)
+        table = np.zeros((6, self.size - 1))
+        table[0], table[1] = np.where(no_fall, 0.0, -np.inf), np.where(no_rise, 0.0, np.inf)
+        table[4] = np.where(no_fall, np.where(no_rise, 0.0, self.right), self.left)
+        table[5] = np.where(no_rise, table[4], self.right)
+        return Piecewise(table)
+
+    def values(self, z: Array) -> Array:
+        return np.bincount(self.labels[1:], self.links.values(np.diff(z)), self.blocks.count)
+
+    def scaled(self, weight: float) -> Chain:
+        return Chain(self.size, weight * self.left, weight * self.right)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        left, right, blocks = self.left, self.right, self.blocks
+        if self.minimum < 0:
+            v = v + np.diff(self.tilt, prepend=0.0, append=0.0) / u
+            left, right = left - self.tilt, right - self.tilt
+        # No link ever carries more force than this. A steeper slope would only drown the data.
+        force = (blocks.sum(u) * (blocks.max(v) - blocks.min(v)))[self.labels[1:]]
+        left, right = np.where(left < -force, -np.inf, left), np.where(right > force, np.inf, right)
+        n = self.size
+        data = [np.array(v, float), np.array(u, float), left, right]
+        work = [np.empty(length) for length in (2 * n + 2, 2 * n + 2, 2 * n + 2, n, n, n)]
+        if n > _SHORT or is_compiled(_sweep):
+            return compiled(_sweep)(*data, *work)
+        return np.array(_sweep(*[array.tolist() for array in data + work]))
+
+    def pieces(self) -> Sequence[Term]:
+        links = np.flatnonzero(self.linked)
+        operator = differences(links, links + 1, self.size)
+        return [Term(self.links.restrict(links), operator, np.zeros(len(links)))]
+
+    def domain(self) -> Chain | None:
+        if not self.links.is_bounded:
+            return None
+        return Chain(self.size, *[np.where(np.isinf(s), s, 0.0) for s in (self.left, self.right)])
+
+    @property
+    def kind(self) -> Any:
+        return Chain
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Chain]) -> Chain:
+        left = np.concatenate([np.append(function.left, 0.0) for function in functions])
+        right = np.concatenate([np.append(function.right, 0.0) for function in functions])
+        return cls(len(left), left[:-1], right[:-1])
+
+
+def differences(tails: Array, heads: Array, size: int) -> Coordinates:
+    """The map z ↦ z[heads] − z[tails]."""
+    count = len(tails)
+    rows, values = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+    return Coordinates(rows, np.concatenate([tails, heads]), values, (count, size))
+
+
+def _sweep(
+    v: Any, u: Any, left: Any, right: Any, knot: Any, da: Any, db: Any, low: Any, high: Any, z: Any
+) -> Any:
+    """The prox in O(n), on lists or on arrays. The arguments after `right` are work space.
+
+    F(t) is the least cost of the entries up to i, given zᵢ = t. Its derivative is increasing and
+    piecewise linear: at + b on its two outer pieces, with a queue of knots between them at which
+    a and b jump by da and db. A link clips F′ to [left, right], and the next entry adds a line.
+    """
+    n = len(v)
+    first, last = n + 1, n
+    a_low = b_low = a_high = b_high = 0.0
+    for i in range(n):
+        a_low, b_low = a_low + u[i], b_low - u[i] * v[i]
+        a_high, b_high = a_high + u[i], b_high - u[i] * v[i]
+        floor, ceiling = (left[i], right[i]) if i < n - 1 else (0.0, 0.0)
+        low[i], high[i] = -np.inf, np.inf
+        if floor > -np.inf:
+            while first <= last and a_low * knot[first] + b_low < floor:
+                a_low, b_low = max(a_low + da[first], u[i]), b_low + db[first]
+                first += 1
+            if first > last:
+                a_low, b_low = a_high, b_high
+            low[i] = (floor - b_low) / a_low
+        if floor == ceiling:  # the end of a chain
+            high[i] = low[i]
+            first, last = n + 1, n
+            a_low = b_low = a_high = b_high = 0.0
+            continue
+        if ceiling < np.inf:
+            while first <= last and a_high * knot[last] + b_high > ceiling:
+                a_high, b_high = max(a_high - da[last], u[i]), b_high - db[last]
+                last -= 1
+            if first > last:
+                a_high, b_high = a_low, b_low
+            high[i] = max((ceiling - b_high) / a_high, low[i])
+            last += 1
+            knot[last], da[last], db[last] = high[i], -a_high, ceiling - b_high
+            a_high, b_high = 0.0, ceiling
+        if floor > -np.inf:
+            first -= 1
+            knot[first], da[first], db[first] = low[i], a_low, b_low - floor
+            a_low, b_low = 0.0, floor
+    z[n - 1] = low[n - 1]
+    for i in range(n - 2, -1, -1):
+        z[i] = min(max(z[i + 1], low[i]), high[i])
+    return z

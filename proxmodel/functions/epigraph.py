@@ -1,0 +1,161 @@
+"""The epigraph of a function with a prox: the indicator of φⱼ(zⱼ) ≤ tⱼ, on [z; t].
+
+The projection of (v, s) is z = prox_{λφ}(v) and t = s + λ/u, where the multiplier λ ≥ 0 of each
+block is the root of the increasing function t − φ(z).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel.composite import Formula, Function
+from proxmodel.functions.euclidean import GroupNorm
+from proxmodel.functions.families import Weighted
+from proxmodel.functions.partition import Partition, ratio
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
+
+_LEAST, _MOST = 1e-100, 1e100  # the range of a multiplier
+_MAX_EXPLICIT = 1_000_000  # entries of a Jacobian that is written out
+
+
+def epigraph(function: Function) -> Function:
+    """The indicator of φⱼ(zⱼ) ≤ tⱼ on [z; t], with one t for each block of φ."""
+    return SecondOrderCone(function) if isinstance(function, GroupNorm) else Epigraph(function)
+
+
+class Epigraph(Function):
+    """The general case, by a root search in λ."""
+
+    formula = Formula("I(φⱼ(zⱼ) ≤ tⱼ)", r"I(\varphi_j(z_j) \le t_j)")
+    prox_formula = Formula(
+        "z = the prox of λφ at v and t = s + λ/u, with the least λ ≥ 0 such that φ(z) ≤ t",
+        r"z = \operatorname{prox}_{\lambda\varphi}(v),\ t = s + \lambda/u,\ "
+        r"\lambda \ge 0 : \varphi(z) \le t",
+    )
+    has_prox = is_indicator = True
+    minimum = 0.0
+    labels: Array
+
+    def __init__(self, inner: Function) -> None:
+        self.inner, self.split = inner, inner.size
+        self.blocks = Partition(np.arange(inner.size) if inner.labels is None else inner.labels)
+        self.labels = np.concatenate([self.blocks.labels, np.arange(self.blocks.count)])
+        self.size, self.is_homogeneous = len(self.labels), inner.is_homogeneous
+        self.name = f"epigraph of {inner.name}"
+        self._tie(inner.ties)
+
+    def _tie(self, ties: Array | None) -> None:
+        if ties is not None:
+            self.ties = np.concatenate([ties, ties.max() + 1 + np.arange(self.blocks.count)])
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.blocks.count)
+
+    def scaled(self, weight: float) -> Function:
+        return self
+
+    def _excess(self, v: Array, s: Array, u: Array) -> Array:
+        """φ(v) − s, and inf outside the domain of φ."""
+        excess, domain = self.inner.values(v) - s, self.inner.domain()
+        if domain is None or self.inner.is_smooth:
+            return excess
+        return np.where(self.blocks.any(domain.prox(v, u) != v), np.inf, excess)
+
+    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array) -> Array:
+        inner, blocks = self.inner, self.blocks
+        excess = self._excess(v, s, u)
+        if not (excess > 0).any():
+            return np.zeros(blocks.count)
+
+        def equation(lam: Array) -> tuple[Array, Array]:
+            metric = u / lam[blocks.labels]
+            z = inner.prox(v, metric)
+            normal = self._normal(v, z, u, metric)
+            along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
+            return s + lam / u_t - inner.values(z), 1 / u_t + along
+
+        upper = np.clip(u_t * excess, _LEAST, _MOST)
+        start = u_t * (np.abs(s) + blocks.norm(v))
+        lam = increasing_root(equation, np.full(blocks.count, _LEAST), upper, start)
+        return np.where(excess > 0, lam, 0.0)
+
+    def _normal(self, v: Array, z: Array, u: Array, metric: Array) -> Array:
+        """U^-½ times the subgradient of φ at z = prox(v)."""
+        inner = self.inner
+        return (inner.gradient(z) if inner.is_smooth else metric * (v - z)) / np.sqrt(u)
+
+    def _solve(self, point: Array, metric: Array) -> tuple[Array, Array, Array]:
+        """z, the metric of the prox that gives it, and which constraints are active."""
+        v, u = point[: self.split], metric[: self.split]
+        lam = self._multiplier(v, point[self.split :], u, metric[self.split :])
+        stretched = u / np.where(lam > 0, lam, 1.0)[self.blocks.labels]
+        z = np.where((lam > 0)[self.blocks.labels], self.inner.prox(v, stretched), v)
+        return z, stretched, lam > 0
+
+    def prox(self, v: Array, u: Array) -> Array:
+        z = self._solve(v, u)[0]
+        return np.concatenate([z, np.maximum(self.inner.values(z), v[self.split :])])
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        # diag(J, 1) − wwᵀ/(gᵀJg + 1/u_t) with w = [Jg; −1/√u_t], for the scaled subgradient g.
+        split, count = self.split, self.blocks.count
+        z, stretched, active = self._solve(v, u)
+        moved = np.where(active[self.blocks.labels], 1.0, 0.0)
+        with np.errstate(all="ignore"):
+            inner = self.inner.prox_jacobian(v[:split], stretched, z).congruent(moved)
+            normal = np.where(moved, self._normal(v[:split], z, u[:split], stretched), 0.0)
+            normal = np.clip(normal, -_MOST, _MOST)
+        image = inner.apply(normal)
+        tight = active & (p[split:] > v[split:])
+        c = tight * -1.0 / (self.blocks.sum(normal * image) + 1 / u[split:])
+        d, w = np.append(1 - moved, np.ones(count)), np.append(image, -1 / np.sqrt(u[split:]))
+        if isinstance(inner, Diagonal):
+            return BlockRankOne(d + np.append(inner.d, np.zeros(count)), w, self.labels, c)
+        outer = BlockRankOne(d, w, self.labels, c)
+        if isinstance(inner, BlockRankOne) and (self.blocks.sizes**2).sum() <= _MAX_EXPLICIT:
+            padded = sp.block_diag([inner.matrix(), sp.csr_array((count, count))], format="csr")
+            return Explicit(padded + outer.matrix())
+        return Implicit(
+            lambda h: outer.apply(h) + np.append(inner.apply(h[:split]), np.zeros(count)),
+            np.maximum(outer.diagonal() + np.append(inner.diagonal(), np.zeros(count)), 0.0),
+        )
+
+    def conjugate(self, s: Array) -> float:
+        if self.is_homogeneous:
+            return 0.0
+        inner, force, price = self.inner, s[: self.split], np.maximum(-s[self.split :], 0.0)
+        if isinstance(inner, Weighted):
+            return inner.reweighted(price * inner.weights).conjugate(force)
+        if isinstance(inner, Piecewise):
+            return inner.scaled(price).conjugate(force)
+        if len(price) == 1 and price[0] > 0:
+            return inner.scaled(price[0]).conjugate(force)
+        return np.inf
+
+    def recession(self) -> Function | None:
+        if self.is_homogeneous:
+            return self
+        recession = self.inner.recession()
+        if isinstance(recession, Piecewise) and recession.is_indicator:
+            return Piecewise.concatenate([recession, Piecewise.box(self.blocks.count, 0.0, np.inf)])
+        return recession and epigraph(recession)
+
+
+class SecondOrderCone(Epigraph):
+    """The indicator of wⱼ‖zⱼ‖₂ ≤ tⱼ. With one metric value on each zⱼ, λ has a closed form."""
+
+    formula = Formula("I(‖zⱼ‖₂ ≤ tⱼ)", r"I(\|z_j\|_2 \le t_j)")
+    inner: GroupNorm
+
+    def __init__(self, inner: GroupNorm) -> None:
+        super().__init__(inner)
+        self.name = "second-order cone"
+        self._tie(inner.labels)
+
+    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array) -> Array:
+        weights, norms = self.inner.weights, self.blocks.norm(v)
+        on_side = ratio(weights * norms - s, weights**2 / u[self.blocks.members] + 1 / u_t)
+        return np.maximum(np.maximum(on_side, -u_t * s), 0.0)

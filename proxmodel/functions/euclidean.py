@@ -1,0 +1,110 @@
+"""The Euclidean norm of each block, as a penalty Σ λⱼ‖zⱼ‖₂ and as a constraint ‖zⱼ‖₂ ≤ rⱼ.
+
+Both proxes are exact in any diagonal metric: they shrink each entry by a factor that depends on
+one number a block, the root of a secular equation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.composite import Face, Formula, Function, KernelForm
+from proxmodel.functions.families import Blockwise
+from proxmodel.functions.partition import ratio
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.roots import secular_root
+from proxmodel.linops import Array, BlockRankOne
+
+
+class GroupNorm(Blockwise):
+    """Σ λⱼ‖zⱼ‖₂."""
+
+    name = "group norm"
+    formula = Formula("Σ λⱼ‖zⱼ‖₂", r"\sum_j \lambda_j \|z_j\|_2")
+    prox_formula = Formula(
+        "vᵢ t/(t + λⱼ/uᵢ), with t = ‖zⱼ‖₂; for one u a group, max(1 − λⱼ/(u‖vⱼ‖₂), 0) vⱼ",
+        r"v_i\, t/(t + \lambda_j/u_i),\ t = \|z_j\|_2;\quad "
+        r"\max(1 - \lambda_j/(u\|v_j\|_2), 0)\, v_j \text{ for one } u",
+    )
+    is_homogeneous = has_faces = True
+    minimum = 0.0
+
+    def values(self, z: Array) -> Array:
+        return self.weights * self.blocks.norm(z)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        weights = self.weights[self.labels]
+        shift = np.where(weights > 0, weights / u, 1.0)
+        t = secular_root(v, shift, self.blocks)[self.labels]
+        return np.where(weights > 0, v * (t / (t + shift)) + 0.0, v)
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> BlockRankOne:
+        # (I + U^-½ ∇²φ U^-½)⁻¹, arranged so that nothing cancels as ‖p‖ → 0.
+        norms, labels = self.blocks.norm(p), self.labels
+        t, direction = norms[labels], p * ratio(1.0, norms)[labels]
+        d = ratio(t, t + self.weights[labels] / u, 1.0)
+        w = direction / (t + self.weights[labels] / u + (t == 0)) / np.sqrt(u)
+        c = ratio(self.weights, self.blocks.sum(direction * w * np.sqrt(u)))
+        return BlockRankOne(d, w, labels, c)
+
+    def violation(self, z: Array, w: Array) -> Array:
+        norms, labels = self.blocks.norm(z), self.labels
+        distance = self.blocks.norm(w - z * ratio(self.weights, norms)[labels])
+        return np.maximum(distance - self.weights * (norms == 0), 0.0)[labels]
+
+    def face(self, z: Array) -> Face:
+        norms, labels = self.blocks.norm(z), self.labels
+        rate, far = ratio(self.weights, norms), np.full(self.size, np.inf)
+        hessian = BlockRankOne(rate[labels], z * ratio(1.0, norms)[labels], labels, -rate)
+        free = ((norms > 0) | (self.weights == 0))[labels]
+        return Face(free, z * rate[labels], -far, far, hessian)
+
+    def kernel_form(self) -> KernelForm:
+        zero, far = np.zeros(self.size), np.full(self.size, np.inf)
+        limit = np.full(self.blocks.count, np.inf)
+        return KernelForm(
+            zero, zero, zero, -far, far, self.labels, zero, self.weights, -limit, limit
+        )
+
+
+class Ball(Blockwise):
+    """The indicator of ‖zⱼ‖₂ ≤ rⱼ for every block."""
+
+    name = "ℓ2 ball"
+    formula = Formula("I(‖zⱼ‖₂ ≤ rⱼ)", r"I(\|z_j\|_2 \le r_j)")
+    prox_formula = Formula(
+        "uᵢvᵢ/(uᵢ + ν), with the least ν ≥ 0 such that ‖zⱼ‖₂ ≤ rⱼ",
+        r"u_i v_i/(u_i + \nu),\ \nu \ge 0 : \|z_j\|_2 \le r_j",
+    )
+    is_indicator = True
+    minimum = 0.0
+
+    def __init__(self, labels: Array, radii: float | Array = 1.0) -> None:
+        super().__init__(labels, radii)
+        self.radii = self.weights
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.blocks.count)
+
+    def _factors(self, v: Array, u: Array) -> tuple[Array, Array]:
+        """p/v for each entry, and ν for each block."""
+        inverse = ratio(1.0, self.radii)[self.labels]
+        nu = secular_root(u * v * inverse, u, self.blocks)
+        return (self.radii > 0)[self.labels] * u / (u + nu[self.labels]), nu
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return v * self._factors(v, u)[0] + 0.0
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> BlockRankOne:
+        d, nu = self._factors(v, u)
+        normal = p / np.sqrt(u)
+        c = ratio(-1.0 * (nu > 0), self.blocks.sum(d * normal**2))
+        return BlockRankOne(d, d * normal, self.labels, c)
+
+    def conjugate(self, s: Array) -> float:
+        norms = self.blocks.norm(s)
+        return float(self.radii[norms > 0] @ norms[norms > 0])
+
+    def recession(self) -> Function:
+        side = np.where(np.isinf(self.radii), np.inf, 0.0)[self.labels]
+        return Piecewise.box(self.size, 0.0 - side, side)

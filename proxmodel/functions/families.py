@@ -1,0 +1,148 @@
+"""What the weighted functions share: batching, scaling, and the prox of a smooth function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from proxmodel.composite import Function
+from proxmodel.functions.partition import Partition, filled, join_labels, ratio
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.roots import EDGE
+from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric
+
+
+class Weighted(Function):
+    """Σⱼ wⱼ φⱼ(zⱼ), with one weight wⱼ ≥ 0 a block."""
+
+    has_prox = True
+    weights: Array
+
+    def reweighted(self, weights: Array) -> Self:
+        """The same function with other weights."""
+        raise NotImplementedError
+
+    def scaled(self, weight: float) -> Self:
+        return self if self.is_indicator else self.reweighted(weight * self.weights)
+
+
+class Blockwise(Weighted):
+    """A weighted sum over labelled blocks. `columns` are the constructor's per-block arguments."""
+
+    labels: Array
+
+    def __init__(self, labels: Array, weights: float | Array = 1.0, *more: float | Array) -> None:
+        self.labels, self.size, self.blocks = labels, len(labels), Partition(labels)
+        self.columns = [filled(self.blocks.count, column) for column in (weights, *more)]
+        self.weights = self.columns[0]
+
+    def reweighted(self, weights: Array) -> Self:
+        return type(self)(self.labels, weights, *self.columns[1:])
+
+    def restrict(self, entries: Array, z: Array | None = None) -> Self:
+        kept, labels = self.blocks.take(entries)
+        return type(self)(labels, *[column[kept] for column in self.columns])
+
+    @property
+    def kind(self) -> Any:
+        return type(self)
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Self]) -> Self:
+        columns = zip(*[function.columns for function in functions], strict=True)
+        labels = join_labels([function.blocks for function in functions])
+        return cls(labels, *[np.concatenate(column) for column in columns])
+
+
+class Entrywise(Weighted):
+    """Σᵢ wᵢ φ(zᵢ) for a smooth scalar φ. A subclass gives φ, its derivatives, prox and conjugate."""
+
+    is_smooth = True
+    is_positive_only = False  # whether dom φ is z > 0
+    settings: tuple[Any, ...] = ()  # the constructor's arguments after the weights
+
+    def __init__(self, size: int, weights: float | Array = 1.0) -> None:
+        self.size, self.weights = size, filled(size, weights)
+
+    def _value(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _slope(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _curvature(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        """The root of z + tφ′(z) = v, for t > 0."""
+        raise NotImplementedError
+
+    def _conjugate(self, s: Array) -> Array:
+        raise NotImplementedError
+
+    def _weigh(self, unweighted: Array) -> Array:
+        """weights · unweighted, where a zero weight cancels an overflow."""
+        return self.weights * np.where(self.weights > 0, unweighted, 0.0)
+
+    def values(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = self._weigh(self._value(z))
+        return np.where(z > 0, values, np.inf) if self.is_positive_only else values
+
+    def gradient(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._weigh(self._slope(z))
+
+    def hessian(self, z: Array) -> Symmetric:
+        with np.errstate(all="ignore"):
+            return Diagonal(self._weigh(self._curvature(z)))
+
+    def prox(self, v: Array, u: Array) -> Array:
+        weighted = self.weights > 0
+        with np.errstate(all="ignore"):
+            z = np.where(weighted, self._prox(v, np.where(weighted, self.weights / u, 1.0)), v)
+        return np.maximum(z, EDGE) if self.is_positive_only else z
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        slope = u / (u + self.hessian(p).diagonal())
+        return Diagonal(slope * (p > EDGE) if self.is_positive_only else slope)
+
+    def conjugate(self, s: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._weigh(self._conjugate(ratio(s, self.weights))).sum())
+
+    def interior_point(self) -> Array | None:
+        return np.ones(self.size) if self.is_positive_only else None
+
+    def domain(self) -> Function | None:
+        return Piecewise.box(self.size, 0.0, np.inf) if self.is_positive_only else None
+
+    def _wall(self, below: bool, above: bool) -> Piecewise:
+        """The recession function of a φ that outgrows every line on those sides."""
+        side = np.where(self.weights > 0, 0.0, np.inf)
+        lower = 0.0 if self.is_positive_only else 0.0 - side if below else -np.inf
+        return Piecewise.box(self.size, lower, side if above else np.inf)
+
+    def reweighted(self, weights: Array) -> Self:
+        return type(self)(self.size, weights, *self.settings)
+
+    def restrict(self, entries: Array, z: Array | None = None) -> Self:
+        return type(self)(len(entries), self.weights[entries], *self.settings)
+
+    @property
+    def kind(self) -> Any:
+        return (type(self), *self.settings)
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Self]) -> Self:
+        weights = np.concatenate([function.weights for function in functions])
+        return cls(len(weights), weights, *functions[0].settings)
+
+
+def resolvent(hessian: BlockRankOne, u: Array) -> BlockRankOne:
+    """(I + U^-½ H U^-½)⁻¹, the Jacobian of a smooth function's prox, by Sherman-Morrison."""
+    d, w = u / (u + hessian.d), hessian.w / np.sqrt(u)
+    along = np.bincount(hessian.labels, d * w * w, len(hessian.c))
+    return BlockRankOne(d, d * w, hessian.labels, -ratio(hessian.c, 1 + hessian.c * along))

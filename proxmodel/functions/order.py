@@ -1,0 +1,171 @@
+"""Functions of the largest entries: the ℓ∞ norm, its dual ℓ1 ball, top-k sums and sorted sums."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from proxmodel.composite import Formula, Function
+from proxmodel.functions.budget import Budget
+from proxmodel.functions.calculus import Conjugate
+from proxmodel.functions.chain import Chain
+from proxmodel.functions.euclidean import Ball
+from proxmodel.functions.families import Blockwise
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.linops import Array, BlockRankOne, Symmetric
+
+
+class L1Ball(Blockwise):
+    """The indicator of ‖zⱼ‖₁ ≤ rⱼ for every block: a budget on the magnitudes."""
+
+    name = "ℓ1 ball"
+    formula = Formula("I(‖zⱼ‖₁ ≤ rⱼ)", r"I(\|z_j\|_1 \le r_j)")
+    prox_formula = Formula(
+        "sign(vᵢ) max(|vᵢ| − ν/uᵢ, 0), with the least ν ≥ 0 such that ‖zⱼ‖₁ ≤ rⱼ",
+        r"\operatorname{sign}(v_i) \max(|v_i| - \nu/u_i, 0),\ \nu \ge 0 : \|z_j\|_1 \le r_j",
+    )
+    is_indicator = True
+    minimum = 0.0
+
+    def __init__(self, labels: Array, radii: float | Array = 1.0) -> None:
+        super().__init__(labels, radii)
+        self.radii = self.weights
+
+    @cached_property
+    def magnitudes(self) -> Budget:
+        """The set that |z| lies in."""
+        return Budget(Piecewise.box(self.size, 0.0, np.inf), self.labels, 1.0, -np.inf, self.radii)
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.blocks.count)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return np.sign(v) * self.magnitudes.prox(np.abs(v), u) + 0.0
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> BlockRankOne:
+        inside = self.blocks.sum(np.abs(v)) < self.radii
+        w = np.sign(p) / np.sqrt(u)
+        length = self.blocks.sum(w * w)
+        c = np.where(inside, 0.0, -1 / np.where(length > 0, length, np.inf))
+        return BlockRankOne(((p != 0) | inside[self.labels]).astype(float), w, self.labels, c)
+
+    def conjugate(self, s: Array) -> float:
+        norms = self.blocks.max(np.abs(s))
+        return float(self.radii[norms > 0] @ norms[norms > 0])
+
+    def recession(self) -> Function:
+        return Ball(self.labels, self.radii).recession()
+
+
+class MaxAbs(Blockwise):
+    """Σ λⱼ‖zⱼ‖∞, the conjugate of the ℓ1 balls of radius λⱼ."""
+
+    name = "ℓ∞ norm"
+    formula = Formula("Σ λⱼ‖zⱼ‖∞", r"\sum_j \lambda_j \|z_j\|_\infty")
+    prox_formula = Formula(
+        "clip(vᵢ, −ν, ν), with the least ν ≥ 0 such that Σ uᵢ max(|vᵢ| − ν, 0) ≤ λⱼ",
+        r"\operatorname{clip}(v_i, -\nu, \nu),\ \nu : \sum_i u_i (|v_i| - \nu)_+ \le \lambda_j",
+    )
+    is_homogeneous = True
+    minimum = 0.0
+
+    @cached_property
+    def dual(self) -> L1Ball:
+        """The conjugate."""
+        return L1Ball(self.labels, self.weights)
+
+    def values(self, z: Array) -> Array:
+        return self.weights * self.blocks.max(np.abs(z))
+
+    def prox(self, v: Array, u: Array) -> Array:
+        # Moreau's identity, written in the dual's multiplier so that ties are exact.
+        nu = self.dual.magnitudes.solve(u * np.abs(v), 1 / u)[1]
+        nu = np.where(self.weights > 0, nu, np.inf)[self.labels]
+        return np.minimum(np.maximum(v, -nu), nu) + 0.0
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        return Conjugate(self.dual).prox_jacobian(v, u, p)
+
+
+class SumLargest(Blockwise):
+    """Σ λⱼ (the sum of the kⱼ largest entries of zⱼ), the conjugate of a capped simplex."""
+
+    name = "sum of the largest entries"
+    formula = Formula("Σ λⱼ (z₍₁₎ + … + z₍ₖ₎)", r"\sum_j \lambda_j (z_{[1]} + \dots + z_{[k]})")
+    prox_formula = Formula(
+        "clip(ν, vᵢ − λⱼ/uᵢ, vᵢ), with ν such that Σ uᵢ(vᵢ − zᵢ) = kλⱼ",
+        r"\operatorname{clip}(\nu, v_i - \lambda_j/u_i, v_i),\ "
+        r"\nu : \sum_i u_i(v_i - z_i) = k\lambda_j",
+    )
+    is_homogeneous = True
+
+    def __init__(self, labels: Array, weights: float | Array = 1.0, k: float | Array = 1.0) -> None:
+        super().__init__(labels, weights, k)
+        self.k = np.minimum(self.columns[1], self.blocks.sizes)
+
+    @cached_property
+    def dual(self) -> Budget:
+        """The conjugate."""
+        caps, total = (
+            Piecewise.box(self.size, 0.0, self.weights[self.labels]),
+            self.k * self.weights,
+        )
+        return Budget(caps, self.labels, 1.0, total, total)
+
+    def values(self, z: Array) -> Array:
+        if (self.k == 1).all():
+            return self.weights * self.blocks.max(z)
+        order = np.lexsort((-z, self.labels))
+        owner = self.labels[order]
+        shares = np.empty(self.size)
+        ranks = np.arange(self.size) - np.searchsorted(owner, owner)
+        shares[order] = np.clip(self.k[owner] - ranks, 0.0, 1.0)
+        return self.weights * self.blocks.sum(shares * z)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        # Moreau's identity, written in the dual's multiplier so that ties are exact.
+        nu = self.dual.solve(u * v, 1 / u)[1][self.labels]
+        return np.maximum(np.minimum(v, nu), v - self.weights[self.labels] / u)
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        return Conjugate(self.dual).prox_jacobian(v, u, p)
+
+
+class SortedSum(Function):
+    """Σ w₍ᵢ₎z₍ᵢ₎ with both sorted alike; of |z| if `absolute` (sorted ℓ1), which needs w ≥ 0."""
+
+    name = "sorted sum"
+    formula = Formula("Σ w₍ᵢ₎z₍ᵢ₎", r"\sum_i w_{[i]} z_{[i]}")
+    prox_formula = Formula(
+        "the monotone fit to v₍ᵢ₎ − w₍ᵢ₎/u, put back in the order of v",
+        r"\operatorname{isotonic}(v_{[i]} - w_{[i]}/u)",
+    )
+    has_prox = is_homogeneous = True
+
+    def __init__(self, weights: Array, absolute: bool = False) -> None:
+        self.weights, self.absolute = np.sort(np.asarray(weights, float), axis=None), absolute
+        self.size = len(self.weights)
+        self.labels = self.ties = np.zeros(self.size, np.intp)
+        if absolute:
+            self.name, self.minimum = "sorted ℓ1 norm", 0.0
+            self.formula = Formula("Σ w₍ᵢ₎|z|₍ᵢ₎", r"\sum_i w_{[i]} |z|_{[i]}")
+
+    def values(self, z: Array) -> Array:
+        return np.array([self.weights @ np.sort(np.abs(z) if self.absolute else z)])
+
+    def scaled(self, weight: float) -> SortedSum:
+        return SortedSum(weight * self.weights, self.absolute)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        keys = np.abs(v) if self.absolute else v
+        order, z = np.argsort(keys), np.empty(self.size)
+        rising = Chain(self.size, -np.inf, 0.0)
+        z[order] = rising.prox(keys[order] - self.weights / u, np.ones(self.size))
+        return np.sign(v) * np.maximum(z, 0.0) + 0.0 if self.absolute else z
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        keys, signs = (np.abs(p), np.sign(p)) if self.absolute else (p, np.ones(self.size))
+        _, pools, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        alone = (sizes == 1)[pools] * signs**2
+        return BlockRankOne(alone, signs, pools, (sizes > 1) / sizes)

@@ -1,0 +1,148 @@
+"""Powers of each entry, and Huber's blend of a square with an absolute value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.composite import Formula, Function
+from proxmodel.functions.families import Entrywise
+from proxmodel.functions.logarithmic import FAR
+from proxmodel.functions.partition import filled
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.roots import EDGE, increasing_root
+from proxmodel.linops import Array
+
+
+class Huber(Entrywise):
+    """Σ wᵢ h(zᵢ), where h(z) is z² for |z| ≤ M and 2M|z| − M² beyond."""
+
+    name = "Huber loss"
+    formula = Formula(
+        "Σ wᵢ (zᵢ² if |zᵢ| ≤ M, else 2M|zᵢ| − M²)", r"\sum_i w_i \operatorname{huber}_M(z_i)"
+    )
+    prox_formula = Formula(
+        "vᵢ − tᵢ clip(vᵢ/(1 + tᵢ), −M, M), for tᵢ = 2wᵢ/uᵢ",
+        r"v_i - t_i \operatorname{clip}(v_i/(1 + t_i), -M, M),\ t_i = 2w_i/u_i",
+    )
+    minimum = 0.0
+
+    def __init__(self, size: int, weights: float | Array = 1.0, M: float | Array = 1.0) -> None:
+        super().__init__(size, weights)
+        self.M = filled(size, M)
+        self.settings = (self.M,)
+
+    def _clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, -self.M), self.M)
+
+    def values(self, z: Array) -> Array:
+        inner = self._clip(z)
+        return self.weights * inner * (2 * z - inner)
+
+    def gradient(self, z: Array) -> Array:
+        return 2 * self.weights * self._clip(z)
+
+    def _curvature(self, z: Array) -> Array:
+        return 2.0 * (np.abs(z) < self.M)
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        inner = v / (1 + 2 * t)
+        return np.where(np.abs(inner) <= self.M, inner, v - 2 * t * self._clip(inner))
+
+    def _conjugate(self, s: Array) -> Array:
+        return s * s / 4
+
+    def recession(self) -> Function:
+        slope = 2 * self.weights * self.M
+        return Piecewise.kinked(self.size, -slope, slope)
+
+    def restrict(self, entries: Array, z: Array | None = None) -> Huber:
+        return Huber(len(entries), self.weights[entries], self.M[entries])
+
+    @property
+    def kind(self) -> Any:
+        return Huber
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Huber]) -> Huber:
+        weights = np.concatenate([function.weights for function in functions])
+        return cls(len(weights), weights, np.concatenate([function.M for function in functions]))
+
+
+class Power(Entrywise):
+    """Σ wᵢ φ(zᵢ) for a convex power φ, chosen by `sides`.
+
+    "both" is |z|ᵖ and "positive" is max(z, 0)ᵖ, for p > 1. "domain" is zᵖ on z > 0, negated if
+    0 < p < 1.
+    """
+
+    name = "power"
+    prox_formula = Formula(
+        "the root z of uᵢ(z − vᵢ) + wᵢφ′(z)", r"z : u_i(z - v_i) + w_i \varphi'(z) = 0"
+    )
+
+    def __init__(
+        self, size: int, weights: float | Array = 1.0, p: float = 2.0, sides: str = "both"
+    ) -> None:
+        super().__init__(size, weights)
+        self.p, self.sides, self.settings = float(p), sides, (float(p), sides)
+        self.is_positive_only = sides == "domain"
+        self.sign = -1.0 if 0 < p < 1 else 1.0
+        self.minimum = 0.0 if self.sign > 0 else -np.inf
+
+    @property
+    def formula(self) -> Formula:  # type: ignore[override]
+        bases = {"both": ("|zᵢ|", "|z_i|"), "positive": ("max(zᵢ, 0)", r"\max(z_i, 0)")}
+        text, latex = bases.get(self.sides, ("zᵢ", "z_i"))
+        sign = "" if self.sign > 0 else "-"
+        return Formula(f"{sign}Σ wᵢ {text}^{self.p:g}", rf"{sign}\sum_i w_i {latex}^{{{self.p:g}}}")
+
+    def _base(self, z: Array) -> Array:
+        return np.abs(z) if self.sides == "both" else np.maximum(z, 0.0)
+
+    def _value(self, z: Array) -> Array:
+        return self.sign * self._base(z) ** self.p
+
+    def _slope(self, z: Array) -> Array:
+        return self.sign * self.p * np.sign(z) * self._base(z) ** (self.p - 1)
+
+    def _curvature(self, z: Array) -> Array:
+        p = self.p
+        curvature = abs(p * (p - 1)) * np.maximum(self._base(z), EDGE) ** (p - 2)
+        if 1 < p < 2:  # it is infinite at 0, where a Newton step could then never leave
+            floor = 1e-12 * self._base(z).max(initial=0.0) or 1.0
+            curvature = np.where(z == 0, p * (p - 1) * floor ** (p - 2), curvature)
+        return curvature * (z > 0) if self.sides == "positive" else curvature
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        p, goal = self.p, v if self.p < 1 else self._base(v)
+
+        def equation(z: Array) -> tuple[Array, Array]:
+            pull = t * self.sign * p * z ** (p - 1)
+            return z - goal + pull, 1 + (p - 1) * pull / z
+
+        if p < 1:
+            upper = np.maximum(v, 0.0) + (t * abs(p)) ** (1 / (2 - p))
+            return increasing_root(equation, filled(self.size, EDGE), upper, upper)
+        if p == 2:
+            z = goal / (1 + 2 * t)
+        else:
+            upper = np.minimum(goal, (goal / (t * p)) ** (1 / (p - 1)))
+            z = increasing_root(equation, np.zeros(self.size), upper, upper)
+        return np.where(v >= 0, z, -z if self.sides == "both" else v)
+
+    def _conjugate(self, s: Array) -> Array:
+        p = self.p
+        slope = self._base(s if p > 1 else -s)
+        return self.sign * (p - 1) * (slope / abs(p)) ** (p / (p - 1))
+
+    def recession(self) -> Function:
+        return self._wall(below=self.sides == "both", above=self.p > 1)
+
+    def fading(self, z: Array) -> Array | None:
+        if self.p > 1:
+            return None
+        far = FAR if self.p > 0 else np.exp(min(-12 / self.p, np.log(FAR)))
+        return (z > far) & (self.weights > 0)

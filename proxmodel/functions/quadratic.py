@@ -1,0 +1,111 @@
+"""Quadratics: Σ wᵢzᵢ², its sum over blocks, and ½ zᵀQz."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.composite import Formula, Function
+from proxmodel.functions.families import Blockwise, Entrywise
+from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric
+
+
+class Squares(Entrywise):
+    """Σ wᵢzᵢ²."""
+
+    name = "sum of squares"
+    formula = Formula("Σ wᵢzᵢ²", r"\sum_i w_i z_i^2")
+    prox_formula = Formula("uᵢvᵢ/(uᵢ + 2wᵢ)", r"u_i v_i/(u_i + 2w_i)")
+    is_quadratic = True
+    minimum = 0.0
+
+    def values(self, z: Array) -> Array:
+        return self.weights * z * z
+
+    def value(self, z: Array) -> float:
+        return float((self.weights * z) @ z)
+
+    def gradient(self, z: Array) -> Array:
+        return 2.0 * self.weights * z
+
+    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        half = self.weights * z
+        return float(half @ z), half + half
+
+    def hessian(self, z: Array) -> Symmetric:
+        return Diagonal(2.0 * self.weights)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return v * (u / (u + 2.0 * self.weights))
+
+    def conjugate(self, s: Array) -> float:
+        return 0.25 * float(s @ (s / np.where(self.weights > 0, self.weights, np.inf)))
+
+    def recession(self) -> Function:
+        return self._wall(below=True, above=True)
+
+
+class SumSquares(Blockwise):
+    """Σⱼ wⱼ‖zⱼ‖², for the places that need each block's value, such as an epigraph."""
+
+    name = "sum of squares"
+    formula = Formula("Σ wⱼ‖zⱼ‖₂²", r"\sum_j w_j \|z_j\|_2^2")
+    prox_formula = Formula("uᵢvᵢ/(uᵢ + 2wⱼ)", r"u_i v_i/(u_i + 2w_j)")
+    is_smooth = is_quadratic = True
+    minimum = 0.0
+
+    def __init__(self, labels: Array, weights: float | Array = 1.0) -> None:
+        super().__init__(labels, weights)
+        self.squares = Squares(self.size, self.weights[labels])
+
+    def values(self, z: Array) -> Array:
+        return self.weights * self.blocks.sum(z * z)
+
+    def gradient(self, z: Array) -> Array:
+        return self.squares.gradient(z)
+
+    def hessian(self, z: Array) -> Symmetric:
+        return self.squares.hessian(z)
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return self.squares.prox(v, u)
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        return self.squares.prox_jacobian(v, u, p)
+
+    def conjugate(self, s: Array) -> float:
+        return self.squares.conjugate(s)
+
+    def recession(self) -> Function:
+        return self.squares.recession()
+
+
+class Quadratic(Function):
+    """weight · ½ zᵀQz, for a symmetric positive semidefinite Q that is held by reference."""
+
+    name = "quadratic form"
+    formula = Formula("½ zᵀQz", r"\tfrac12 z^\top Q z")
+    is_smooth = is_quadratic = True
+    minimum = 0.0
+
+    def __init__(self, Q: Matrix, weight: float = 1.0) -> None:
+        self.Q, self.weight, self.size = Q, weight, Q.shape[0]
+        self.labels = np.zeros(self.size, np.intp)
+
+    def values(self, z: Array) -> Array:
+        return np.array([self.value(z)])
+
+    def value(self, z: Array) -> float:
+        return self.value_and_gradient(z)[0]
+
+    def gradient(self, z: Array) -> Array:
+        return self.weight * (self.Q @ z)
+
+    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        gradient = self.gradient(z)
+        return 0.5 * float(gradient @ z), gradient
+
+    def hessian(self, z: Array) -> Symmetric:
+        return Explicit(self.Q, self.weight)
+
+    def scaled(self, weight: float) -> Quadratic:
+        return Quadratic(self.Q, weight * self.weight)

@@ -1,0 +1,71 @@
+"""Vectorised root finders for the proxes that come down to one equation a block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxmodel.functions.partition import Partition, ratio
+from proxmodel.linops import Array
+
+EPSILON = float(np.finfo(float).eps)
+EDGE = 1e-150  # stands for the edge of an open domain
+_MAGNITUDE = np.int64(2**63 - 1)
+
+
+def increasing_root(
+    equation: Callable[[Array], tuple[Array, Array]], lower: Array, upper: Array, start: Array
+) -> Array:
+    """Where increasing functions cross zero in [lower, upper]; `equation` gives values and slopes.
+
+    Newton's method, with bisection whenever it leaves the bracket or slows down. Bisection halves
+    the number of floats in the bracket, so it takes at most 64 steps at any scale.
+    """
+    z = np.clip(start, lower, upper)
+    last = before_last = np.full(len(z), np.inf)
+    done = np.zeros(len(z), bool)
+    with np.errstate(all="ignore"):
+        for _ in range(200):
+            value, slope = equation(z)
+            lower, upper = np.where(value <= 0, z, lower), np.where(value >= 0, z, upper)
+            newton = z - value / slope
+            # Convergence is quadratic, so the step after one this small is below rounding.
+            close = (np.abs(newton - z) <= 1e-10 * np.abs(z)) & np.isfinite(slope)
+            low, high, here = _rank(lower), _rank(upper), _rank(z).astype(float)
+            quick = np.abs(_rank(newton) - here) <= 0.5 * before_last
+            trusted = close | (quick & (newton > lower) & (newton < upper))
+            middle = _rank(((low >> 1) + (high >> 1) + (low & 1)).view(float)).view(float)
+            z = np.where(done, z, np.where(trusted, np.clip(newton, lower, upper), middle))
+            done |= close | (high <= low + 1) | np.isnan(value)
+            if done.all():
+                break
+            before_last, last = last, np.abs(_rank(z) - here)
+    return z
+
+
+def _rank(x: Array) -> Array:
+    """Each float's position among all floats. The map is its own inverse."""
+    bits = x.view(np.int64)
+    return bits ^ ((bits >> 63) & _MAGNITUDE)
+
+
+def secular_root(top: Array, shift: Array, blocks: Partition) -> Array:
+    """For each block the least t ≥ 0 with ‖top / (t + shift)‖₂ ≤ 1, given shift > 0.
+
+    The reciprocal of that norm is concave in t, so Newton's method rises to the root. It is
+    linear where the shift is constant on the block, and then the starting point is the root.
+    """
+    labels = blocks.labels
+    if (shift == (common := shift[blocks.members])[labels]).all():
+        return np.maximum(blocks.norm(top) - common, 0.0)
+    t = np.maximum(blocks.max(np.abs(top) - shift), 0.0)
+    for _ in range(100):
+        bottom = t[labels] + shift
+        squares = (top / bottom) ** 2
+        total = blocks.sum(squares)
+        excess = np.maximum(np.sqrt(total) - 1, 0.0)
+        t = t + ratio(excess * total, blocks.sum(squares / bottom))
+        if not excess.max() > 1e-13:
+            break
+    return t

@@ -83,11 +83,12 @@ class Budget(Function):
     def value(self, z: Array) -> float:
         return 0.0 if self.is_indicator else self.entrywise.value(z)
 
-    def _with(self, entrywise: Piecewise) -> Budget:
+    def with_entrywise(self, entrywise: Piecewise) -> Budget:
+        """The same constraints with another ψ."""
         return Budget(entrywise, self.labels, self.normal, self.floor, self.ceiling)
 
     def scaled(self, weight: float) -> Budget:
-        return self._with(self.entrywise.scaled(weight))
+        return self.with_entrywise(self.entrywise.scaled(weight))
 
     def prox(self, v: Array, u: Array) -> Array:
         return self.solve(v, u)[0]
@@ -245,7 +246,7 @@ class Budget(Function):
         entrywise = self.entrywise
         if self.is_indicator:
             return self
-        return self._with(Piecewise.box(self.size, entrywise.lower, entrywise.upper))
+        return self.with_entrywise(Piecewise.box(self.size, entrywise.lower, entrywise.upper))
 
     def recession(self) -> Function:
         if np.isfinite(self.reach[0]).all() and np.isfinite(self.ceiling).all():

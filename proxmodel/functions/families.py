@@ -57,7 +57,7 @@ class Blockwise(Weighted):
 
 
 class Entrywise(Weighted):
-    """Σᵢ wᵢ φ(zᵢ) for a smooth scalar φ. A subclass gives φ, its derivatives, prox and conjugate."""
+    """Σᵢ wᵢ φ(zᵢ) for a smooth scalar φ. A subclass gives φ, φ′, φ″, its prox and φ*."""
 
     is_smooth = True
     is_positive_only = False  # whether dom φ is z > 0

@@ -104,13 +104,14 @@ class SparseGroupNorm(Function):
         self.size, self.labels, self.blocks = groups.size, groups.labels, groups.blocks
 
     @property
-    def _stages(self) -> Fused:
+    def staged(self) -> Fused:
+        """The same function, as its two stages."""
         every = np.arange(self.size)
         return Fused(self.size, [Stage(self.entrywise, every), Stage(self.groups, every)])
 
-    name = property(lambda self: self._stages.name)  # type: ignore[assignment]
-    formula = property(lambda self: self._stages.formula)  # type: ignore[assignment]
-    prox_formula = property(lambda self: self._stages.prox_formula)  # type: ignore[assignment]
+    name = property(lambda self: self.staged.name)  # type: ignore[assignment]
+    formula = property(lambda self: self.staged.formula)  # type: ignore[assignment]
+    prox_formula = property(lambda self: self.staged.prox_formula)  # type: ignore[assignment]
     minimum = property(lambda self: self.entrywise.minimum)  # type: ignore[assignment]
 
     def values(self, z: Array) -> Array:

@@ -56,12 +56,22 @@ class Piecewise(Function):
     @cached_property
     def is_bounded(self) -> bool:
         """Whether any entry has a bound."""
-        return bool(np.isfinite(self.table[:2]).any())
+        return bool(self.bounded_entries.any())
 
     @cached_property
     def is_sloped(self) -> bool:
         """Whether any entry has a slope."""
         return bool(self.lefts.any() or self.rights.any())
+
+    @cached_property
+    def sloped_entries(self) -> Array:
+        """Mask of the entries that have a slope."""
+        return (self.lefts != 0).any(0) | (self.rights != 0).any(0)
+
+    @cached_property
+    def bounded_entries(self) -> Array:
+        """Mask of the entries that have a bound."""
+        return (self.table[0] > -np.inf) | (self.table[1] < np.inf)
 
     @cached_property
     def is_indicator(self) -> bool:  # type: ignore[override]
@@ -206,7 +216,8 @@ class Piecewise(Function):
 
     def restrict(self, entries: Array, z: Array | None = None) -> Piecewise:
         part = Piecewise(self.table.take(entries, axis=1))
-        part.is_bounded, part.is_sloped = self.is_bounded, self.is_sloped
+        if not self.is_bounded:
+            part.is_bounded = False
         return part
 
     def kernel_form(self) -> KernelForm | None:
@@ -259,8 +270,7 @@ class Piecewise(Function):
 
     def collected(self, owners: Array, size: int) -> Piecewise:
         """x ↦ φ(x[owners]) on vectors of that size: the entries with one owner add up."""
-        counts = np.bincount(owners, minlength=size)
-        if counts.max(initial=0) <= 1:
+        if np.bincount(owners).max(initial=0) <= 1:
             table = np.zeros((len(self.table), size))
             table[0], table[1] = -np.inf, np.inf
             table[:, owners] = self.table

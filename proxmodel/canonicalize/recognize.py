@@ -1,0 +1,231 @@
+"""Find the functions of plain entries that hide in terms φ(Ax + b), from the rows of A alone.
+
+An entrywise row with one nonzero is a function of that entry. Differences along paths are chains,
+equal entries are a consensus, and any other constraint row is a budget. A block of another
+function counts if each of its rows reads an entry of its own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel.canonicalize.parts import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
+from proxmodel.canonicalize.rows import Pattern, Rows
+from proxmodel.composite import Function, Term
+from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs
+from proxmodel.functions.families import Blockwise
+from proxmodel.functions.partition import Partition
+from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
+from proxmodel.linops import Array
+
+NORMS = (GroupNorm, MaxAbs, Ball, L1Ball)  # they ignore signs, and entries that are always zero
+_FEW_ROWS = 4  # among this many overlapping constraints, any one is worth holding exactly
+_ROUNDING = 1e-14
+
+
+def recognize_rows(rows: Rows, size: int) -> list[Part]:
+    """The chains, consensus sets and budgets among entrywise rows with several nonzeros."""
+    parts, used = _linked(rows, size)
+    constraints = rows.take(~used & ~rows.function.sloped_entries)
+    if len(constraints) and (budgets := _budgets(constraints, size)) is not None:
+        parts.append(budgets)
+    return parts
+
+
+def _linked(rows: Rows, size: int) -> tuple[list[Part], Array]:
+    """Chains and consensus sets, and the mask of the rows that they use."""
+    pattern, parts = rows.pattern, list[Part]()
+    used = pattern.counts == 2
+    if not used.any():
+        return parts, used
+    is_link = used & (pattern.values[pattern.starts] == -pattern.values[pattern.starts + 1])
+    centred = rows.function.substituted(None, rows.offset)
+    is_link &= centred.homogeneous_entries
+    used = np.zeros(len(rows), bool)
+    if not is_link.any():
+        return parts, used
+    links = np.flatnonzero(is_link)
+    tails, heads = (
+        pattern.columns[pattern.starts[links]],
+        pattern.columns[pattern.starts[links] + 1],
+    )
+    is_equality = (centred.lower == centred.upper)[links]
+    sets = _components(tails, heads, size)
+    label, count = sets[tails], int(sets.max()) + 1
+
+    pairs = np.unique(tails * size + heads) if (np.diff(tails) <= 0).any() else tails * size + heads
+    degree = np.bincount(np.concatenate(np.divmod(pairs, size)), minlength=size)
+    nodes, edges = np.bincount(sets, degree > 0, count), np.bincount(sets, degree, count) / 2
+    is_path = (edges == nodes - 1) & (np.bincount(sets, degree > 2, count) == 0)
+    # A lone inequality is better off as a budget, which fuses with any bounds.
+    has_penalty = np.bincount(label, centred.sloped_entries[links], count) > 0
+    is_path &= (np.bincount(label, ~is_equality, count) > 0) & (has_penalty | (nodes > 2))
+    if (in_chain := is_path[label]).any():
+        index = _along_paths(tails[in_chain], heads[in_chain], sets, (degree == 1) & is_path[sets])
+        used[links[in_chain]] = True
+        parts.append(ChainPart(rows.take(used), index, _relabel(sets[index])))
+    if (equal := is_equality & ~in_chain).any():
+        sets = sets if equal.all() else _components(tails[equal], heads[equal], size)
+        index = np.union1d(tails[equal], heads[equal])
+        chosen = np.zeros(len(rows), bool)
+        chosen[links[equal]] = True
+        parts.append(ConsensusPart(rows.take(chosen), index, _relabel(sets[index])))
+        used = used | chosen
+    return parts, used
+
+
+def _relabel(labels: Array) -> Array:
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+def _graph(tails: Array, heads: Array, size: int) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+
+
+def _components(tails: Array, heads: Array, size: int) -> Array:
+    """For each entry, the label of the connected set that the links put it in."""
+    if (heads == tails + 1).all():
+        starts = np.ones(size, np.intp)
+        starts[heads] = 0
+        return np.cumsum(starts) - 1
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(_graph(tails, heads, size), directed=False)[1]
+
+
+def _along_paths(tails: Array, heads: Array, sets: Array, is_end: Array) -> Array:
+    """The entries of the paths, one path after another and each from end to end."""
+    if (heads == tails + 1).all():
+        return np.union1d(tails, heads)
+    from scipy.sparse.csgraph import breadth_first_order
+
+    root, ends = len(sets), np.flatnonzero(is_end)
+    ends = ends[np.unique(sets[ends], return_index=True)[1]]
+    graph = _graph(np.append(tails, ends), np.append(heads, np.full(len(ends), root)), root + 1)
+    order = breadth_first_order(graph, root, directed=False, return_predecessors=False)[1:]
+    return order[np.argsort(sets[order], kind="stable")].astype(np.intp)
+
+
+def _budgets(rows: Rows, size: int) -> Part | None:
+    """The constraint rows that are worth holding exactly."""
+    pattern = rows.pattern
+    if len(rows) == 1 or np.bincount(pattern.columns).max() == 1:
+        return BudgetPart(rows, np.arange(len(rows)), np.zeros(len(rows)))
+    each = Partition(pattern.owners, len(rows))
+    is_sum, is_equality = (
+        each.is_constant(pattern.values),
+        rows.function.lower == rows.function.upper,
+    )
+    ranks = -(2.0 * is_equality + is_sum) * (size + 1) - pattern.counts
+    part = BudgetPart(rows, _parallel_leaders(pattern), ranks)
+    budget, blocks = part.function, part.blocks
+    crowded = blocks.any((np.bincount(part.index) > 1)[part.index])
+    if crowded.sum() <= _FEW_ROWS:
+        return part
+    # One row of a large system is not worth a slower prox, unless it is a simplex's sum.
+    kept = ~crowded | (blocks.is_constant(budget.normal) & (budget.floor == budget.ceiling))
+    return part.take(kept) if kept.any() else None
+
+
+def _parallel_leaders(pattern: Pattern) -> Array:
+    """For each row, the first of the rows that are multiples of it."""
+    owners, starts, counts = pattern.owners, pattern.starts, pattern.counts
+    shape = pattern.values / pattern.values[starts][owners]
+    # Parallel rows get the same fingerprint to rounding, so sorting brings them together.
+    fingerprint = np.bincount(owners, shape * np.sin(1.0 + pattern.columns))
+    order = np.lexsort((fingerprint, pattern.columns[starts], counts))
+    previous = np.empty(len(counts), np.intp)
+    previous[order] = np.roll(order, 1)
+    twin = np.minimum(np.arange(len(owners)) + (starts[previous] - starts)[owners], len(owners) - 1)
+    differs = pattern.columns != pattern.columns[twin]
+    differs |= np.abs(shape - shape[twin]) > 1e-15 * np.abs(shape)
+    fresh = ((np.bincount(owners, differs) > 0) | (counts != counts[previous]))[order]
+    fresh[0] = True
+    leaders = np.empty(len(counts), np.intp)
+    leaders[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
+    return leaders
+
+
+def idle_rows(term: Term, pattern: Pattern) -> Array:
+    """Mask of the rows of a norm that add nothing: always zero, or in a block of weight zero."""
+    function = term.function
+    if not isinstance(function, NORMS):
+        return np.zeros(function.size, bool)
+    idle = (pattern.counts == 0) & (term.offset == 0)
+    nothing = np.inf if function.is_indicator else 0.0
+    return idle | (function.weights == nothing)[function.labels]
+
+
+def recognize_term(term: Term, pattern: Pattern, ids: Array, idle: Array) -> list[Part]:
+    """The blocks of a term that is not entrywise, as functions of x by the affine rule."""
+    function, offset = term.function, term.offset
+    if not isinstance(function, Blockwise):  # it is not taken apart
+        whole = _whole(function, pattern, offset, ids) if (pattern.counts == 1).all() else None
+        return [] if whole is None else [whole]
+    rows = np.flatnonzero(
+        ~idle & ~function.blocks.any(~idle & (pattern.counts != 1))[function.labels]
+    )
+    index, scale = pattern.columns[pattern.starts[rows]], pattern.values[pattern.starts[rows]]
+    labels, centre = function.labels[rows], -offset[rows] / scale + 0.0
+    blocks = Partition(labels, function.blocks.count)
+    usable = ~blocks.any(_repeats(index, labels))
+    magnitude = np.abs(scale) if isinstance(function, NORMS) else scale
+    plain = ~blocks.any(centre != 0) & blocks.is_constant(magnitude) & ~blocks.any(magnitude < 0)
+    if not (function.is_homogeneous or isinstance(function, NORMS)):
+        plain &= ~blocks.any(scale != 1)
+
+    parts: list[Part] = []
+    for is_plain in (True, False):
+        chosen = np.flatnonzero((usable & (plain == is_plain))[labels])
+        if len(chosen) == 0:
+            continue
+        piece = function if len(chosen) == function.size else function.restrict(rows[chosen])
+        factor = magnitude[chosen][piece.blocks.members]
+        rewritten: Function
+        if not is_plain:
+            rewritten = Affine(piece, scale[chosen], centre[chosen])
+        elif (factor == 1).all():
+            rewritten = piece
+        else:  # a norm's weight, or a ball's radius, absorbs the scale
+            rewritten = piece.reweighted(
+                piece.weights * factor ** (-1 if piece.is_indicator else 1)
+            )
+        parts.append(
+            TermPart(rewritten, index[chosen], piece.labels, ids[rows[chosen]], scale[chosen])
+        )
+    return parts
+
+
+def _repeats(index: Array, labels: Array) -> Array:
+    """Mask of the rows that read an entry which their block has already read."""
+    repeats = np.zeros(len(index), bool)
+    if np.bincount(index).max(initial=0) > 1:
+        order = np.lexsort((index, labels))
+        repeats[order[1:]] = (np.diff(index[order]) == 0) & (np.diff(labels[order]) == 0)
+    return repeats
+
+
+def _whole(function: Function, pattern: Pattern, offset: Array, ids: Array) -> Part | None:
+    index, scale, lift = pattern.columns, pattern.values, None
+    if isinstance(function, Spectral) and _is_symmetric(function, index, scale, offset):
+        function = triangle = Triangle(function)
+        lift = triangle.unfold
+        members = Partition(lift.index).members
+        index, scale, offset = index[members], (scale / lift.values)[members], lift.rmatvec(offset)
+        scale = np.where(np.abs(scale - scale[0]) <= _ROUNDING * np.abs(scale), scale[0], scale)
+    if np.bincount(index).max() > 1:
+        return None
+    if function.ties is not None and not Partition(function.ties).is_constant(np.abs(scale)).all():
+        return None
+    if offset.any() or (scale != 1).any():
+        function = Affine(function, scale, -offset / scale + 0.0)
+    return TermPart(function, index, np.zeros(len(index), np.intp), ids, scale, lift)
+
+
+def _is_symmetric(function: Spectral, index: Array, scale: Array, offset: Array) -> bool:
+    """Whether the function's argument is a symmetric matrix for every x."""
+    if function.shape[0] != function.shape[1]:
+        return False
+    arrays = [index, scale] if isinstance(function, OfEigenvalues) else [index, scale, offset]
+    return all((m == m.T).all() for m in (array.reshape(function.shape) for array in arrays))

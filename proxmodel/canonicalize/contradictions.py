@@ -73,7 +73,10 @@ def _out_of_reach(part: BudgetPart, bounds: Piecewise, entries: Callable[[int], 
             reached, wanted = _apart(total[j], limit[j])
             wanted = wanted if budget.floor[j] == budget.ceiling[j] else relation + wanted
             if (budget.normal[blocks.labels == j] == 1).all():
-                return f"the {side} bounds total {reached}, but the sum must be {wanted} ({entries(j)})"
+                return (
+                    f"on {entries(j)}, the {side} bounds total {reached}, "
+                    f"but the sum must be {wanted}"
+                )
             return (
                 f"a weighted sum of {entries(j)} must be {wanted}, "
                 f"but within their bounds it gets no nearer than {reached}"

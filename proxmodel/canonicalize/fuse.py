@@ -11,7 +11,7 @@ nested groups           In a tied metric an outer group's prox only rescales an 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,7 +49,8 @@ _NESTED = "the groups are nested, so their proxes compose from the inside out in
 _IDENTICAL = "norms of the same group add their weights"
 
 
-class Fusion(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fusion:
     """A part with the entrywise terms on its entries, as one function of x[index]."""
 
     function: Function
@@ -146,7 +147,7 @@ def _nest(part: Part, entrywise: Piecewise | None, parents: Array) -> Fusion:
         entries = np.flatnonzero(here & leads)
         groups, local = part.blocks.take(entries)
         stages.append(Stage(GroupNorm(local, totals[groups]), position[part.index[entries]]))
-        slot[stages[-1].index] = done + np.arange(len(entries))
+        slot[stages[-1].entries] = done + np.arange(len(entries))
         source[here], done = slot[position[part.index[here]]], done + len(entries)
     share, own = (weights / totals[leader])[labels], _on(entrywise, index)
 

@@ -166,6 +166,8 @@ def recognize_term(term: Term, pattern: Pattern, ids: Array, idle: Array) -> lis
     rows = np.flatnonzero(
         ~idle & ~function.blocks.any(~idle & (pattern.counts != 1))[function.labels]
     )
+    if len(rows) == 0:
+        return []
     index, scale = pattern.columns[pattern.starts[rows]], pattern.values[pattern.starts[rows]]
     labels, centre = function.labels[rows], -offset[rows] / scale + 0.0
     blocks = Partition(labels, function.blocks.count)

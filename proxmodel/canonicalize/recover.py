@@ -28,7 +28,7 @@ def recover(
         else:
             pointwise[index], own = _split(fusion, x[index], force[index])
             duals[part.ids] = part.duals(own)
-    spent = np.zeros(len(x))
+    spent: Array = np.zeros(len(x))
     if entrywise is not None:
         rows, factors, owners = entrywise.rows, entrywise.factors, entrywise.owners
         pooled = Bundle(rows, factors, leader[owners], len(x)) if equalities else entrywise
@@ -46,13 +46,15 @@ def _split(fusion: Fusion, z: Array, force: Array) -> tuple[Array, Array]:
     """
     function = fusion.function
     if isinstance(function, Budget):
-        u = _balanced_metric(z, force, function.blocks)
+        u = _soft_metric(z, force, function.blocks)
         multipliers = function.solve(z + force / u, u)[1]
         return force - multipliers[function.labels] * function.normal, multipliers
     pointwise, own = np.zeros(len(z)), force
     if isinstance(function, SparseGroupNorm | Fused):
-        blocks = fusion.part.blocks if fusion.source is None else Partition(function.labels)
-        u, forces = _balanced_metric(z, force, blocks), []
+        blocks = (
+            fusion.part.blocks if fusion.source is None else Partition(np.zeros(len(z), np.intp))
+        )
+        u, forces = _soft_metric(z, force, blocks), []
         point = z + force / u
         for stage, index in (function if isinstance(function, Fused) else function.staged).stages:
             before = point[index]
@@ -65,8 +67,8 @@ def _split(fusion: Fusion, z: Array, force: Array) -> tuple[Array, Array]:
     return pointwise, own if fusion.source is None else own[fusion.source] * fusion.share
 
 
-def _balanced_metric(z: Array, force: Array, blocks: Partition) -> Array:
-    """One value a block, such that neither z nor force/u drowns the other."""
-    top, bottom = blocks.max(np.abs(force)), blocks.max(np.abs(z))
+def _soft_metric(z: Array, force: Array, blocks: Partition) -> Array:
+    """One value a block. An error δ in z moves the shares by uδ, so u is small."""
+    top, bottom = 1e-9 * blocks.max(np.abs(force)), blocks.max(np.abs(z))
     both = (top > 0) & (bottom > 0)
     return np.divide(top, bottom, out=np.ones(blocks.count), where=both)[blocks.labels]

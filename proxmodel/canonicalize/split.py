@@ -155,7 +155,7 @@ class _Sorter:
         self.parts = _pool_groups(self.parts)
         if tables:
             self._recognize_rows(Rows.join(tables))
-        total = self.entrywise and self.entrywise.total
+        total = self.entrywise.total if self.entrywise else None
         if total and total.is_bounded:
             self._contradict(contradictions.crossed_bounds(total, self._entry_name))
         for part in self.parts:
@@ -202,13 +202,19 @@ class _Sorter:
         for position, fusion in enumerate(self.fusions):
             self.absorbed[fusion.part.ids], fused_in[fusion.index] = True, position
         places = fused_in[owners]
-        for position, (function, index, part, reason, *_) in enumerate(self.fusions):
+        for position, fusion in enumerate(self.fusions):
+            function, index, part, reason = (
+                fusion.function,
+                fusion.index,
+                fusion.part,
+                fusion.reason,
+            )
             sources = self._sources(
                 part.ids, ids[:0] if reason == ALONE else ids[places == position]
             )
             blocks.append(Block(function, index, sources, reason))
             if reason != ALONE and len(self.notes) < 2 * _MAX_NOTES:
-                text = f"{names(sources, 'The terms')} have one exact prox ({function.name}): {reason}."
+                text = f"{names(sources, 'The terms')} fuse ({function.name}): {reason}."
                 self.notes.append(Note("fuse", text, sources))
         if entrywise and (loose := places < 0).any():
             index = np.flatnonzero(np.bincount(owners[loose]))
@@ -232,13 +238,13 @@ class _Sorter:
 
     def leftovers(self) -> tuple[list[Term], list[Array]]:
         """The coupled terms, and their rows."""
-        coupled, coupled_ids = [], []
+        coupled, coupled_ids = list[Term](), []
         for term, ids in zip(self.terms, self.ids, strict=True):
             rows = np.flatnonzero(~self.absorbed[ids])
             if len(rows) == 0:
                 continue
             if len(coupled) < _MAX_NOTES:
-                self.notes += coupled_notes(term, len(rows), self.recognized[ids[rows]].any())
+                self.notes += coupled_notes(term, len(rows), bool(self.recognized[ids[rows]].any()))
             if len(rows) < len(ids):
                 operator = compose(Gather(rows, len(ids)), term.operator)
                 term = Term(term.function.restrict(rows), operator, term.offset[rows], term.sources)

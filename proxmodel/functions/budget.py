@@ -102,7 +102,7 @@ class Budget(Function):
         target = np.minimum(np.maximum(target, self.reach[0]), self.reach[1])
         total = np.zeros(self.blocks.count)
         # A large v hides the last digits of ν. Each pass moves the origin to ν and finds 15 more.
-        for _ in range(6):
+        for _ in range(12):
             z, nu, met = self._search(centres, rate, target, z)
             total += nu
             if met:
@@ -134,9 +134,9 @@ class Budget(Function):
             if lost.any():
                 if breakpoints is None:
                     breakpoints = _Breakpoints(self, centres, rate)
-                # With no breakpoint left the piece is linear, and no slope exceeds this one.
-                short = nu + excess / blocks.sum(curvature)
-                last = np.where((trial > low) & (trial < high), trial, short)
+                # With no breakpoint left to try, take the step that no slope can overshoot.
+                inside = (trial > low) & (trial < high)
+                last = np.where(inside, trial, nu + excess / blocks.sum(curvature))
                 trial = np.where(lost, breakpoints.median(low, high, last), trial)
                 unmet &= (trial > low) & (trial < high)
             if not unmet.any():
@@ -279,9 +279,12 @@ class _Breakpoints:
             kinks = np.clip(entrywise.staircase[0], ends[0], ends[1])
             ends = np.vstack([ends[:1], kinks, kinks, ends[1:]])
             centres = np.vstack([centres, centres])
-        points = ((centres - ends) / rate).ravel()
-        finite = np.isfinite(points)
-        points, labels = points[finite], np.tile(budget.labels, len(ends))[finite]
+        # Each is taken just before and just after, as rounding blurs the exact point.
+        finite = np.isfinite(ends)
+        gaps = (centres - ends)[finite]
+        blur = 8 * EPSILON * (np.abs(centres) + np.abs(ends))[finite]
+        entries = np.tile(np.nonzero(finite)[1], 2)
+        points, labels = np.append(gaps - blur, gaps + blur) / rate[entries], budget.labels[entries]
         order = np.lexsort((points, labels)) if budget.blocks.count > 1 else np.argsort(points)
         self.points, self.blocks = points[order], Partition(labels[order], budget.blocks.count)
         self.starts = np.cumsum(self.blocks.sizes) - self.blocks.sizes

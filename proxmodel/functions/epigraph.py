@@ -14,7 +14,7 @@ from proxmodel.functions.euclidean import GroupNorm
 from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.functions.roots import increasing_root
+from proxmodel.functions.roots import EPSILON, increasing_root
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
 _LEAST, _MOST = 1e-100, 1e100  # the range of a multiplier
@@ -77,32 +77,40 @@ class Epigraph(Function):
             along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
             return s + lam / u_t - inner.values(z), 1 / u_t + along
 
-        upper = np.clip(u_t * excess, _LEAST, _MOST)
-        start = u_t * (np.abs(s) + blocks.norm(v))
-        lam = increasing_root(equation, np.full(blocks.count, _LEAST), upper, start)
+        lower, upper = np.full(blocks.count, _LEAST), np.clip(u_t * excess, _LEAST, _MOST)
+        if np.isinf(excess).any():  # the nearest point of the domain may already be low enough
+            with np.errstate(all="ignore"):
+                upper = np.where(inner.values(inner.prox(v, u / _LEAST)) <= s, _LEAST, upper)
+        lam = increasing_root(equation, lower, upper, u_t * (np.abs(s) + blocks.norm(v)))
         return np.where(excess > 0, lam, 0.0)
 
     def _normal(self, v: Array, z: Array, u: Array, metric: Array) -> Array:
         """U^-½ times the subgradient of φ at z = prox(v)."""
-        inner = self.inner
-        return (inner.gradient(z) if inner.is_smooth else metric * (v - z)) / np.sqrt(u)
+        if self.inner.is_smooth:
+            return self.inner.gradient(z) / np.sqrt(u)
+        moved = self.blocks.norm(v - z) > 100 * EPSILON * self.blocks.norm(v)  # beyond rounding
+        return moved[self.blocks.labels] * metric * (v - z) / np.sqrt(u)
 
     def _solve(self, point: Array, metric: Array) -> tuple[Array, Array, Array]:
-        """z, the metric of the prox that gives it, and which constraints are active."""
+        """z, the metric of the prox that gives it, and the multipliers."""
         v, u = point[: self.split], metric[: self.split]
         lam = self._multiplier(v, point[self.split :], u, metric[self.split :])
         stretched = u / np.where(lam > 0, lam, 1.0)[self.blocks.labels]
         z = np.where((lam > 0)[self.blocks.labels], self.inner.prox(v, stretched), v)
-        return z, stretched, lam > 0
+        return z, stretched, lam
 
     def prox(self, v: Array, u: Array) -> Array:
-        z = self._solve(v, u)[0]
-        return np.concatenate([z, np.maximum(self.inner.values(z), v[self.split :])])
+        z, _, lam = self._solve(v, u)
+        s, height = v[self.split :], self.inner.values(z)
+        # t = φ(z) meets the constraint exactly, unless z is within rounding of the domain's edge.
+        t = np.where(np.isfinite(height), np.maximum(height, s), s + lam / u[self.split :])
+        return np.concatenate([z, t])
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         # diag(J, 1) − wwᵀ/(gᵀJg + 1/u_t) with w = [Jg; −1/√u_t], for the scaled subgradient g.
         split, count = self.split, self.blocks.count
-        z, stretched, active = self._solve(v, u)
+        z, stretched, lam = self._solve(v, u)
+        active = lam > 0
         moved = np.where(active[self.blocks.labels], 1.0, 0.0)
         with np.errstate(all="ignore"):
             inner = self.inner.prox_jacobian(v[:split], stretched, z).congruent(moved)

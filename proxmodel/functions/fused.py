@@ -22,7 +22,7 @@ class Stage(NamedTuple):
     """A function of some of the entries."""
 
     function: Function
-    index: Array
+    entries: Array
 
 
 class Fused(Function):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Weighted, resolvent
-from proxmodel.functions.partition import Partition, filled
+from proxmodel.functions.partition import Partition, filled, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE, increasing_root
 from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric
@@ -53,21 +53,24 @@ class RelativeEntropy(Weighted):
         (va, vb), (ta, tb) = v.reshape(2, -1), self.weights / u.reshape(2, -1)
 
         def point(rho: Array) -> tuple[Array, Array]:
-            return va - ta * (1 + np.log(rho)), np.maximum(vb + tb * rho, 0.0)
+            return va - ta * (1 + np.log(rho)), vb + tb * rho
 
         def equation(rho: Array) -> tuple[Array, Array]:
             a, b = point(rho)
-            return rho * b - a, b + rho * tb * (b > 0) + ta / rho
+            return rho * b - a, b + rho * tb + ta / rho
 
-        ones = np.ones(self.pairs)
-        rho = increasing_root(equation, 1e-100 * ones, 1e100 * ones, ones)
+        # b > 0 needs ρ above this. If a ≤ 0 already there, the prox is the origin.
+        lower = np.clip(ratio(-vb, tb, 1e100) * (vb < 0), 1e-100, 1e100)
+        apex = (vb <= 0) & (point(lower)[0] <= 0)
+        rho = increasing_root(equation, lower, np.where(apex, lower, 1e100), np.ones(self.pairs))
         a, b = point(rho)
-        # Take each pair from the formula that does not cancel.
-        z = np.where(vb > 0, [rho * b, b], [a, a / rho]) * ((b > 0) | (rho > 1e99))
-        return np.maximum(z.ravel(), EDGE)
+        # Take each pair from the formula that cancels less.
+        from_b = b * (np.abs(va) + np.abs(va - a)) > np.abs(a) * (np.abs(vb) + tb * rho)
+        z = np.where(from_b | (vb > 0), [rho * b, b], [a, a / rho])
+        return np.maximum(np.where(apex, 0.0, z).ravel(), EDGE)
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
-        apex = (p.reshape(2, -1) <= EDGE).all(0)[self.labels]
+        apex = np.tile(np.maximum(*p.reshape(2, -1)) <= EDGE, 2)
         return resolvent(self.hessian(np.where(apex, 1.0, p)), u).congruent(1.0 - apex)
 
     def interior_point(self) -> Array:

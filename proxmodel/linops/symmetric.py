@@ -14,6 +14,7 @@ class Symmetric:
     """A symmetric matrix H."""
 
     size: int
+    has_blocks = True  # whether `block` costs much less than a product for each row
 
     def apply(self, v: Array) -> Array:
         """Hv."""
@@ -129,6 +130,8 @@ class Explicit(Symmetric):
 
 class Implicit(Symmetric):
     """A matrix known by its products and an estimate of its diagonal."""
+
+    has_blocks = False
 
     def __init__(self, product: Callable[[Array], Array], diagonal: Array) -> None:
         self._product, self._diagonal, self.size = product, diagonal, len(diagonal)

@@ -1,0 +1,93 @@
+"""A Newton step on the face of g that the gradient steps have found.
+
+On a face g is smooth, and for ℓ1, bounds and the simplex it is linear, so one factorisation gives
+the exact minimiser there. An entry that reaches a kink on the way is pinned, and the step is
+corrected by a Schur complement with the same factorisation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.composite import Face
+from proxmodel.linops import Array
+from proxmodel.solvers.cholesky import Cholesky
+from proxmodel.solvers.separable import Separable
+
+
+def newton_step(
+    gram: Array, gradient: Array, x: Array, g: Separable, face: Face, metric: Array
+) -> tuple[Array, Array] | None:
+    """A better point of the quadratic model plus g, and the model's gradient there; or None."""
+    free = np.flatnonzero(face.free)
+    if len(free) == 0:
+        return None
+    rows = gram.take(free, axis=0)
+    matrix = rows.take(free, axis=1)
+    if face.hessian is not None:
+        matrix += face.hessian.block(free)
+    normals = None if face.normals is None else face.normals[:, free]
+    factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()))
+    slope = gradient[free] + face.gradient[free]
+    target = _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
+
+    g_value = g.value(x)
+    for _ in range(1 if face.hessian is None else 8):
+        trial = x.copy()
+        trial[free] = target
+        move = target - x[free]
+        change = move @ rows
+        if _leaves_domain(g, trial, metric):
+            trial = g.domain.prox(trial, metric)
+            change = gram @ (trial - x)
+        gain = float((gradient + change / 2) @ (trial - x)) + g.value(trial) - g_value
+        if gain <= 1e-14 * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
+            return trial, gradient + change
+        target = x[free] + move / 3
+    return None
+
+
+def _leaves_domain(g: Separable, x: Array, metric: Array) -> bool:
+    """Whether x breaks, by more than rounding, a constraint that the face's box does not hold."""
+    if all(block.function.labels is None for block in g.domain.blocks):
+        return False
+    return bool(np.abs(g.domain.prox(x, metric) - x).max() > 1e-13 * np.abs(x).max())
+
+
+def _walk(
+    factor: Cholesky, slope: Array, x: Array, lower: Array, upper: Array, normals: Array | None
+) -> Array:
+    """Follow the Newton direction from x, pinning each entry that meets its limit."""
+    size, count = len(x), 0
+    max_pins = 10 + size // 3
+    # Rows are M⁻¹a for the constraints aᵀd = 0 so far, orthonormal in the inner product of M.
+    basis = np.empty((max_pins + (0 if normals is None else len(normals)), size))
+    direction = -factor.solve(slope)
+
+    def constrain(normal: Array) -> None:
+        nonlocal count, direction
+        response = factor.solve(normal)
+        response -= (basis[:count] @ normal) @ basis[:count]
+        if (stiffness := float(response @ normal)) > 0:
+            basis[count] = response / stiffness**0.5
+            direction = direction - response * (float(direction @ normal) / stiffness)
+            count += 1
+
+    for normal in () if normals is None else normals:
+        constrain(normal)
+    pinned = np.zeros(size, bool)
+    for _ in range(max_pins):
+        limit = np.where(direction > 0, upper, lower)
+        room = np.abs((limit - x) / direction)
+        room[direction == 0] = np.inf
+        blocking = int(room.argmin())
+        if not room[blocking] < 1:
+            return x + direction
+        x = np.clip(x + room[blocking] * direction, lower, upper)
+        x[blocking], pinned[blocking] = limit[blocking], True
+        direction *= 1 - room[blocking]
+        unit = np.zeros(size)
+        unit[blocking] = 1.0
+        constrain(unit)
+        direction[pinned] = 0.0
+    return x

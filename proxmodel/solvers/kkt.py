@@ -1,0 +1,165 @@
+"""The error of a primal-dual point of any composite problem, free of the model's units.
+
+Every slope yₖ is a subgradient at its anchor pₖ, so Σ φₖ(pₖ) + yₖᵀ(Kₖx + cₖ − pₖ) + cᵀx is an
+affine function under F. Its distance below F at x, plus what its slope could gain over a distance
+the size of x, estimates F(x) − F*.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from proxmodel.composite import Composite
+from proxmodel.linops import Array, Explicit, Gather
+from proxmodel.solvers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.separable import Separable
+from proxmodel.solvers.stopping import MARGIN, ROUNDING, relative
+
+
+class KKTError:
+    """An iterate, moved into the domain of g by one prox, and how far it is from optimal."""
+
+    def __init__(
+        self,
+        problem: Composite,
+        g: Separable,
+        lagrangian: Lagrangian,
+        iterate: Iterate,
+        force: Array,
+        least_size: float,
+    ) -> None:
+        self.lagrangian, self.iterate = lagrangian, iterate
+        self.subgradients, self.duals = _multipliers(problem, lagrangian, iterate, force)
+        self.x = x = _settle(g, lagrangian, iterate, self.subgradients)
+        sizes = lagrangian.sizes
+        # How large x is, as a multiple of its typical size.
+        self.size = max(float(np.sqrt(np.mean((x / sizes) ** 2))), least_size)
+        reach = np.where(lagrangian.fixed, 0.0, np.maximum(np.abs(x), self.size * sizes))
+        self.dual = float(np.abs(force) @ reach)
+
+        varying = float(lagrangian.linear @ x)
+        self.floor = -np.inf if lagrangian.linear.any() else 0.0
+        self.primal = self.infeasibility = 0.0
+        self.work = float(np.abs(lagrangian.linear) @ np.maximum(np.abs(x), self.size * sizes))
+        self.arguments = [piece.operator.matvec(x) + piece.offset for piece in lagrangian.pieces]
+        for piece, z, y, anchor in zip(
+            lagrangian.pieces, self.arguments, iterate.slopes, iterate.anchors, strict=True
+        ):
+            function, rows = piece.function, self.size * piece.sizes
+            value = function.value(z)
+            varying += value
+            self.floor += function.minimum
+            if piece.multiplier is None:
+                self.primal += abs(float((function.gradient(z) - y) @ (z - anchor)))
+                moved = z - piece.offset
+                self.work += float(np.abs(y) @ np.abs(moved))
+                self.work += float(function.hessian(z).diagonal() @ moved**2)
+                continue
+            self.primal += abs(value - function.value(anchor)) + float(
+                np.abs(y) @ np.abs(z - anchor)
+            )
+            self.work += float(np.abs(y) @ rows)
+            if (domain := function.domain()) is not None and piece.owner[0] != "blocks":
+                excess = np.abs(z - domain.prox(z, piece.penalty))
+                own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
+                worst = (excess / np.maximum(own, 1e-3 * rows + 1e-300)).max()
+                self.infeasibility = max(self.infeasibility, float(worst))
+
+        self.varying, self.objective = varying, varying + problem.constant
+        self.scale = min(abs(self.objective), abs(varying), self.work)
+        self.bound = self.primal + self.dual
+        self.residual = max(relative(self.bound, self.scale), self.infeasibility)
+        # The same, but forgiving an objective that is zero only by cancellation.
+        forgiving = max(self.scale, 1e-4 * self.work)
+        self.progress = max(relative(self.bound, forgiving), self.infeasibility)
+
+    @property
+    def gap(self) -> float | None:
+        """A true duality gap, if the multipliers are dual feasible to rounding."""
+        noise = ROUNDING * self.work
+        return self.bound + noise if self.dual <= 10 * noise else None
+
+    def is_optimal(self, tol: float, decrease: float) -> bool:
+        """Whether the promise holds with room to spare."""
+        is_settled = decrease <= tol * self.scale + ROUNDING * self.work
+        if self.residual <= MARGIN * tol and is_settled:
+            return True
+        return self.infeasibility <= MARGIN * tol and self._is_at_floor(1e-14)
+
+    def is_optimal_at_last(self, tol: float, decrease: float) -> bool:
+        """The same for a solver that can get no further, with rounding forgiven."""
+        if not self.infeasibility <= 0.1 * tol:
+            return False
+        if self._is_at_floor(1e-11):
+            return True
+        allowed = 0.1 * tol * self.scale
+        return (
+            self.bound <= allowed + 10 * ROUNDING * self.work
+            and decrease <= allowed + self._noise(1e-11)
+        )
+
+    def _is_at_floor(self, rounding: float) -> bool:
+        """Whether every term is at its own minimum, as in an exact fit."""
+        excess = self.varying - self.floor
+        return excess <= 1e-6 * self.work + self._noise(rounding) and excess <= self._noise(
+            rounding
+        )
+
+    def _noise(self, rounding: float) -> float:
+        """How far the objective moves when every argument moves by `rounding` of its size."""
+        noise = rounding * float(np.abs(self.lagrangian.linear) @ np.abs(self.x))
+        for piece, z, size in zip(
+            self.lagrangian.pieces, self.arguments, self._row_sizes, strict=True
+        ):
+            function = piece.function
+            nudge = rounding * size * np.cos(np.arange(len(z)))
+            changes = np.abs(function.values(z + nudge) - function.values(z))
+            noise += float(changes[np.isfinite(changes)].sum())
+            if function.is_quadratic and isinstance(hessian := function.hessian(z), Explicit):
+                noise += 0.01 * rounding * float(hessian.diagonal() @ z**2)
+        return noise
+
+    @cached_property
+    def _row_sizes(self) -> list[Array]:
+        squares = np.maximum(np.abs(self.x), 1e-2 * self.size * self.lagrangian.sizes) ** 2
+        pieces = self.lagrangian.pieces
+        return [np.sqrt(p.operator.row_squares(squares)) + np.abs(p.offset) for p in pieces]
+
+
+def _multipliers(
+    problem: Composite, lagrangian: Lagrangian, iterate: Iterate, force: Array
+) -> tuple[list[Array], list[Array]]:
+    """The subgradient of each block and of each coupled term, gathered from their pieces."""
+    totals = {
+        "blocks": [
+            np.where(lagrangian.fixed, -force, 0.0)[block.index] for block in problem.blocks
+        ],
+        "coupled": [np.zeros(term.function.size) for term in problem.coupled],
+    }
+    for piece, slope in zip(lagrangian.pieces, iterate.slopes, strict=True):
+        kind, index = piece.owner
+        if kind in totals:
+            totals[kind][index] += slope if piece.link is None else piece.link.rmatvec(slope)
+    return totals["blocks"], totals["coupled"]
+
+
+def _settle(g: Separable, lagrangian: Lagrangian, iterate: Iterate, slopes: list[Array]) -> Array:
+    """prox_g(x + s/ρ), which is x at an optimum and has exact zeros and constraints anywhere."""
+    x, metric = iterate.x.copy(), np.zeros(g.size)
+    for piece, anchor in zip(lagrangian.pieces, iterate.anchors, strict=True):
+        operator = piece.operator
+        if piece.owner[0] == "blocks":
+            metric += operator.column_squares(piece.penalty)
+        elif piece.owner[0] == "smooth" and isinstance(operator, Gather):
+            # An entry that a logarithm reads takes the anchor's value, which is inside the domain.
+            read = operator.values != 0
+            x[operator.index[read]] = (anchor - piece.offset)[read] / operator.values[read]
+    x = np.where(lagrangian.fixed, lagrangian.lower, x)
+    if not g.blocks:
+        return x
+    metric = g.tie(np.where(metric > 0, metric, lagrangian.ridge))
+    for block, slope in zip(g.blocks, slopes, strict=True):
+        x[block.index] += slope / metric[block.index]
+    return g.prox(x, metric)

@@ -1,0 +1,219 @@
+"""The augmented Lagrangian of a composite problem, and Newton's method on it.
+
+Each term h(Kx + c) with a prox is replaced by its Moreau envelope in a metric ρ, shifted by its
+multiplier y. With p = prox_{h,ρ}(Kx + c + y/ρ), the envelope's slope is y + ρ(Kx + c − p), which
+is a subgradient of h at p and the next multiplier. Its Hessian comes from the prox's Jacobian.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from proxmodel import linops
+from proxmodel.composite import Composite, Function, Term
+from proxmodel.linops import Array, Explicit, Gather, LinOp, Symmetric
+from proxmodel.solvers.newton_system import NewtonSystem
+from proxmodel.solvers.scaling import Rows, one_row, typical_sizes
+
+_FAR = 1e300
+
+
+@dataclass
+class Piece:
+    """A term of the problem: used as it is if `multiplier` is None, else through its envelope."""
+
+    function: Function
+    operator: LinOp
+    offset: Array
+    owner: tuple[str, int]  # the list of the composite form that it came from, and where
+    link: LinOp | None  # from the owner's argument to this one's, if it is one of several
+    multiplier: Array | None
+    sizes: Array  # typical of each row
+    penalty: Array  # ρ
+
+    def respond(self, z: Array) -> tuple[Array, Array]:
+        """The slope at z, and the point at which that is a subgradient of the function."""
+        if self.multiplier is None:
+            return self.function.gradient(z), z
+        shifted = z + self.multiplier / self.penalty
+        anchor = self.function.prox(shifted, self.penalty)
+        return self.penalty * (shifted - anchor), anchor
+
+    def hessian(self, z: Array, anchor: Array) -> Symmetric:
+        """The derivative of the slope."""
+        if self.multiplier is None:
+            return self.function.hessian(z)
+        shifted = z + self.multiplier / self.penalty
+        jacobian = self.function.prox_jacobian(shifted, self.penalty, anchor)
+        return jacobian.complement().congruent(np.sqrt(self.penalty))
+
+
+class Iterate(NamedTuple):
+    """x, with each piece's argument, slope and anchor."""
+
+    x: Array
+    arguments: list[Array]
+    slopes: list[Array]
+    anchors: list[Array]
+
+
+class Lagrangian:
+    """Σ pieces + cᵀx + ½‖x − centre‖²_ridge, with the scales of its variables and rows."""
+
+    def __init__(self, problem: Composite) -> None:
+        self.size = problem.size
+        self.linear = np.zeros(self.size) if problem.linear is None else problem.linear
+        self.pieces: list[Piece] = []
+        for i, term in enumerate(problem.smooth):
+            # The envelope of a function with a domain is finite everywhere, so any start will do.
+            guarded = term.function.has_prox and term.function.interior_point() is not None
+            self._add(term, ("smooth", i), None, guarded)
+        for i, block in enumerate(problem.blocks):
+            gather = Gather(block.index, self.size)
+            self._add(Term(block.function, gather, np.zeros(len(block.index))), ("blocks", i))
+        for i, term in enumerate(problem.coupled):
+            self._add(term, ("coupled", i))
+
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        rows = [self._rows(piece) for piece in self.pieces]
+        cost = [one_row(self.linear)] if self.linear.any() else []
+        self.sizes, row_sizes = typical_sizes(self.size, rows + cost)
+        for piece, sizes in zip(self.pieces, row_sizes, strict=False):
+            piece.sizes = sizes
+        self.fixed = self.lower == self.upper
+        operators = [piece.operator for piece in self.pieces]
+        self.system = NewtonSystem(operators, np.flatnonzero(~self.fixed), self.size)
+        self.centre, self.ridge = np.zeros(self.size), np.zeros(self.size)
+
+    def _add(
+        self, term: Term, owner: tuple[str, int], link: LinOp | None = None, envelope: bool = True
+    ) -> None:
+        function, ones = term.function, np.ones(term.function.size)
+        parts = function.pieces() if envelope else None
+        if parts is None:
+            y = np.zeros(function.size) if envelope else None
+            self.pieces.append(
+                Piece(function, term.operator, term.offset, owner, link, y, ones, ones)
+            )
+        for part in parts or ():
+            operator = linops.compose(part.operator, term.operator)
+            inner = part.operator if link is None else linops.compose(part.operator, link)
+            self._add(Term(part.function, operator, part.argument(term.offset)), owner, inner)
+
+    def _rows(self, piece: Piece) -> Rows:
+        """What the piece says about sizes. Also notes the bounds that it puts on x."""
+        function, operator, offset = piece.function, piece.operator, piece.offset
+        size, ones = function.size, np.ones(function.size)
+        if piece.multiplier is None:
+            hessian = function.hessian(offset) if function.is_quadratic else None
+            if hessian is not None:  # its rows share the unit of the objective's square root
+                root = np.sqrt(np.maximum(hessian.diagonal(), 0))
+                operator, offset = linops.scaled(operator, root), offset * root
+                offset = 0 * offset if isinstance(hessian, Explicit) else offset
+            return Rows(operator, offset, np.zeros(size, np.intp))
+        groups = function.labels if function.ties is None else function.ties
+        groups = np.arange(size) if groups is None else groups
+        domain = function.domain()
+        if domain is None:
+            return Rows(operator, offset, groups)
+        # A constraint's constants are its distance from x = 0, or else its nearest limit.
+        distance = offset - domain.prox(offset, ones)
+        is_slack = distance == 0
+        if function.labels is None:
+            low, high = domain.prox(-_FAR * ones, ones), domain.prox(_FAR * ones, ones)
+            low, high = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
+            if (
+                piece.owner[0] == "blocks"
+                and isinstance(operator, Gather)
+                and operator.scale is None
+            ):
+                self.lower[operator.index], self.upper[operator.index] = low, high
+            limits = np.abs(np.stack([low, high]) - offset)
+            limit = np.where(limits > 0, limits, np.inf).min(axis=0)
+            limit[np.isinf(limit)] = 0.0
+        else:
+            far = 1e100 * np.cos(np.arange(size))
+            limit = domain.prox(far, ones)
+            limit = np.where(offset != 0, offset, limit if np.abs(limit).max() < 1e60 else 0.0)
+        return Rows(operator, np.where(is_slack, limit, distance), groups, is_slack)
+
+    def at(self, x: Array, arguments: list[Array] | None = None) -> Iterate:
+        """Every piece's response at x."""
+        if arguments is None:
+            arguments = [piece.operator.matvec(x) + piece.offset for piece in self.pieces]
+        responses = [p.respond(z) for p, z in zip(self.pieces, arguments, strict=True)]
+        return Iterate(x, arguments, [r[0] for r in responses], [r[1] for r in responses])
+
+    def force(self, iterate: Iterate) -> Array:
+        """c + Σ Kᵀ slope: the gradient without the ridge, and zero at an optimum."""
+        total = self.linear.copy()
+        for piece, slope in zip(self.pieces, iterate.slopes, strict=True):
+            total += piece.operator.rmatvec(slope)
+        return total
+
+    def newton_step(self, iterate: Iterate, gradient: Array) -> tuple[Iterate, float]:
+        """The minimum along the Newton direction, and the step's length as a share of it."""
+        triples = zip(self.pieces, iterate.arguments, iterate.anchors, strict=True)
+        hessians = [piece.hessian(z, anchor) for piece, z, anchor in triples]
+        direction = self.system.solve(self.ridge, hessians, -gradient)
+        images = [piece.operator.matvec(direction) for piece in self.pieces]
+        first = float(gradient @ direction)
+        if not -np.inf < first < 0:
+            return iterate, 0.0
+        stiffness = float(direction @ (self.ridge * direction))
+
+        def trial(share: float) -> tuple[Iterate, float]:
+            # Arguments move by increments, which keeps small residuals free of rounding noise.
+            arguments = [z + share * dz for z, dz in zip(iterate.arguments, images, strict=True)]
+            moved = self.at(iterate.x + share * direction, arguments)
+            slope = first + share * stiffness
+            for dz, new, old in zip(images, moved.slopes, iterate.slopes, strict=True):
+                slope += float(dz @ (new - old))
+            return moved, (slope / -first if self._is_inside(moved) else np.nan)
+
+        low, high = (
+            (0.0, -1.0),
+            (np.inf, np.nan),
+        )  # (share, relative slope) on each side of the root
+        best, share, outer = iterate, 1.0, None
+        for _ in range(40):
+            moved, slope = trial(share)
+            if -0.1 <= slope <= 1e-3:
+                return moved, share
+            if slope < 0:
+                best, low, outer = moved, (share, slope), None
+            else:
+                outer, high = high, (share, slope)
+            if high[0] - low[0] <= 1e-6 * low[0] or low[0] > 1e4:
+                break
+            share = _next_share(low, high, outer)
+        return best, low[0]
+
+    def _is_inside(self, iterate: Iterate) -> bool:
+        """Whether the smooth pieces that have a domain but no prox are inside it."""
+        return all(
+            np.isfinite(piece.function.value(z))
+            for piece, z in zip(self.pieces, iterate.arguments, strict=True)
+            if piece.multiplier is None and not piece.function.is_quadratic
+        )
+
+
+def _next_share(
+    low: tuple[float, float], high: tuple[float, float], outer: tuple[float, float] | None
+) -> float:
+    """A guess at the root of an increasing slope, which is typically flat and then steep."""
+    (a, slope_a), (b, slope_b) = low, high
+    if b == np.inf:
+        return a * min(1 / max(1 + slope_a, 1e-9), 4.0)
+    if not np.isfinite(slope_b):
+        return a + (b - a) / (2 if a else 8)
+    if outer is not None and np.isfinite(outer[1]) and outer[1] > slope_b:
+        guess = b - (slope_b + 0.02) * (outer[0] - b) / (outer[1] - slope_b)
+        if a < guess < a + 0.9 * (b - a) or (a < guess and slope_b < 1):
+            return guess
+    secant = a - (slope_a + 0.02) * (b - a) / (slope_b - slope_a)
+    # Far from linear, the secant hugs the flat side: take its geometric mean with the far end.
+    return secant if slope_b < 0.5 else a + ((secant - a) * (b - a)) ** 0.5

@@ -1,0 +1,157 @@
+"""The block-separable part g(x) = Σ gⱼ(x_Bⱼ). By the separability lemma its prox is blockwise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from proxmodel.composite import Block, Face, Function, KernelForm
+from proxmodel.linops import Array, Implicit, Symmetric
+
+
+class Separable:
+    """g, as functions on disjoint entries. It is zero on the entries that no block has."""
+
+    def __init__(self, size: int, blocks: Sequence[Block]) -> None:
+        self.size, self.blocks = size, blocks
+        self.has_faces = all(block.function.has_faces for block in blocks)
+        # The usual g is one function of all of x, and then needs no indexing.
+        self._whole: Function | None = None
+        if len(blocks) == 1 and len(index := blocks[0].index) == size:
+            self._whole = blocks[0].function if (index[1:] > index[:-1]).all() else None
+
+    @property
+    def minimum(self) -> float:
+        """A lower bound on g."""
+        return sum(block.function.minimum for block in self.blocks)
+
+    def value(self, x: Array) -> float:
+        """g(x), for x in its domain."""
+        if self._whole is not None:
+            return self._whole.value(x)
+        return sum(block.function.value(x[block.index]) for block in self.blocks)
+
+    def prox(self, v: Array, metric: Array) -> Array:
+        """argmin g(x) + ½‖x − v‖²_U, for U = diag(metric) that `tie` leaves unchanged."""
+        if self._whole is not None:
+            return self._whole.prox(v, metric)
+        x = v.copy()
+        for block in self.blocks:
+            x[block.index] = block.function.prox(v[block.index], metric[block.index])
+        return x
+
+    @cached_property
+    def domain(self) -> Separable:
+        """The indicator of dom g."""
+        sets = [(block.function.domain(), block.index) for block in self.blocks]
+        return Separable(self.size, [Block(s, index) for s, index in sets if s is not None])
+
+    @cached_property
+    def ties(self) -> Array | None:
+        """Labels of the entries that must share one metric value; None if any metric will do."""
+        ties, tied = np.arange(self.size), False
+        for block in self.blocks:
+            if (labels := block.function.ties) is not None:
+                leader = np.empty(labels.max() + 1, np.intp)
+                leader[labels] = block.index
+                ties[block.index], tied = leader[labels], True
+        return ties if tied else None
+
+    def tie(self, metric: Array) -> Array:
+        """The nearest metric in which the prox is exact."""
+        return metric if self.ties is None else average_within(metric, self.ties)
+
+    def violation(self, x: Array, force: Array) -> Array:
+        """For each entry, the distance from `force` to ∂g(x)."""
+        if self._whole is not None:
+            return self._whole.violation(x, force)
+        scores = np.abs(force)
+        for block in self.blocks:
+            scores[block.index] = block.function.violation(x[block.index], force[block.index])
+        return scores
+
+    def restrict(self, entries: Array, x: Array) -> Separable:
+        """g as a function of the sorted `entries`, with the others resting where they are in x."""
+        if len(entries) == self.size:
+            return self
+        if self._whole is not None:
+            function = self._whole.restrict(entries, x)
+            return Separable(len(entries), [Block(function, np.arange(len(entries)))])
+        position = np.full(self.size, -1)
+        position[entries] = np.arange(len(entries))
+        blocks = []
+        for block in self.blocks:
+            index = position[block.index]
+            kept = np.flatnonzero(index >= 0)
+            if len(kept):
+                blocks.append(Block(block.function.restrict(kept, x[block.index]), index[kept]))
+        return Separable(len(entries), blocks)
+
+    def face(self, x: Array) -> Face:
+        """The smooth piece of g that x lies on."""
+        if self._whole is not None:
+            return self._whole.face(x)
+        free, gradient = np.ones(self.size, bool), np.zeros(self.size)
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        hessians, normals = [], []
+        for block in self.blocks:
+            index = block.index
+            face = block.function.face(x[index])
+            free[index], gradient[index], lower[index], upper[index] = face[:4]
+            if face.hessian is not None:
+                hessians.append((face.hessian, index))
+            if face.normals is not None:
+                normals.append(np.zeros((len(face.normals), self.size)))
+                normals[-1][:, index] = face.normals
+        hessian = _BlockDiagonal(self.size, hessians) if hessians else None
+        return Face(free, gradient, lower, upper, hessian, np.vstack(normals) if normals else None)
+
+    @cached_property
+    def kernel_form(self) -> KernelForm | None:
+        """g as arrays for the compiled inner loop, if every block has that form."""
+        if self._whole is not None:
+            return self._whole.kernel_form()
+        fills = (0.0, 0.0, 0.0, -np.inf, np.inf, -1, 0.0)
+        by_entry = [np.full(self.size, fill) for fill in fills]
+        by_block = [np.zeros(0)] * 3
+        for block in self.blocks:
+            if (form := block.function.kernel_form()) is None:
+                return None
+            labels = np.where(form.labels < 0, -1, form.labels + len(by_block[0]))
+            for array, part in zip(by_entry, form._replace(labels=labels), strict=False):
+                array[block.index] = part
+            by_block = [np.concatenate(pair) for pair in zip(by_block, form[7:], strict=True)]
+        return KernelForm(*by_entry, *by_block)
+
+
+def average_within(values: Array, labels: Array) -> Array:
+    """Each value replaced by the mean over the entries that share its label."""
+    return np.bincount(labels, values)[labels] / np.bincount(labels)[labels]
+
+
+class _BlockDiagonal(Implicit):
+    """Symmetric matrices on disjoint entries."""
+
+    def __init__(self, size: int, parts: list[tuple[Symmetric, Array]]) -> None:
+        self.size, self.parts = size, parts
+
+    def apply(self, v: Array) -> Array:
+        out = np.zeros(self.size)
+        for part, index in self.parts:
+            out[index] = part.apply(v[index])
+        return out
+
+    def diagonal(self) -> Array:
+        out = np.zeros(self.size)
+        for part, index in self.parts:
+            out[index] = part.diagonal()
+        return out
+
+    def block(self, index: Array) -> Array:
+        out = np.zeros((len(index), len(index)))
+        for part, entries in self.parts:
+            _, here, there = np.intersect1d(index, entries, return_indices=True)
+            out[np.ix_(here, here)] = part.block(there)
+        return out

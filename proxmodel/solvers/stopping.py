@@ -1,0 +1,125 @@
+"""When a point of f + g may be called optimal. No test here depends on the model's units.
+
+One proximal step p in the Jacobi metric D gives a subgradient s ∈ ∂g(p), and then
+
+    F(x) − F* ≤ [g(x) − g(p) − sᵀ(x − p)] + ‖x − p‖_D ‖x − x*‖_D.
+
+Taking ‖x‖_D for the unknown distance turns this into an estimate. It must be small against the
+objective *and* against the part of the objective that x can change, so that neither a large
+constant nor a large misfit hides an error. A true duality gap then confirms it; where none can be
+built, the estimate must hold with a thousandfold margin and the objective must have settled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from proxmodel.linops import Array, Explicit
+from proxmodel.solvers.curvature import row_curvatures
+from proxmodel.solvers.gap import EPSILON, Gap, duality_gap
+from proxmodel.solvers.separable import Separable
+from proxmodel.solvers.smooth import Point
+
+MARGIN = 1e-3  # on the tolerance, where there is no gap
+ROUNDING = 1e-13  # what long sums and factorisations leave of double precision
+
+
+@dataclass
+class Assessment:
+    """The error of `point`, measured on `entries`; all other entries must be optimal."""
+
+    point: Point
+    g: Separable
+    constant: float
+    entries: Array | slice
+    g_on_entries: Separable
+    metric: Array  # the Jacobi metric on the entries
+
+    def __post_init__(self) -> None:
+        x, gradient = self.point.x[self.entries], self.point.gradient[self.entries]
+        g, metric = self.g_on_entries, self.metric
+        p = g.prox(x - gradient / metric, metric)
+        move = x - p
+        pull = metric * move
+        self.step = float(move @ pull) ** 0.5
+        self.norm = float(x @ (metric * x)) ** 0.5
+        self.reach = max(self.norm, self.step)
+        slack = abs(g.value(x) - g.value(p) - float((pull - gradient) @ move))
+        self.bound = slack + (self.step + EPSILON * self.norm) * self.reach
+
+        g_value = self.g.value(self.point.x)
+        work = float(np.abs(gradient) @ np.abs(x))
+        varying = self.point.value + g_value
+        self.objective = varying + self.constant
+        self.magnitude = self.point.magnitude + abs(g_value) + work
+        self.scale = min(abs(self.objective), abs(varying), self.reach**2 + work + abs(g_value))
+        self.residual = relative(self.bound, self.scale)
+        self._force_noise = ROUNDING * (self.norm + self.magnitude**0.5)
+
+    @cached_property
+    def gap(self) -> Gap:
+        """The duality gap at the point."""
+        noise = np.zeros(self.g.size)
+        noise[self.entries] = self._force_noise * np.sqrt(self.metric)
+        return duality_gap(self.point, self.g, noise)
+
+    @cached_property
+    def objective_noise(self) -> float:
+        """How far rounding alone moves the objective."""
+        noise = self.magnitude + self.magnitude**0.5 * self.norm
+        for hessian, z in zip(self.point.hessians, self.point.arguments, strict=True):
+            if isinstance(hessian, Explicit):  # zᵀQz cancels inside itself
+                noise += float(hessian.diagonal() @ z**2)
+        return ROUNDING * noise
+
+    @property
+    def is_at_rounding(self) -> bool:
+        """Whether the optimality conditions hold as well as arithmetic can show."""
+        return self.bound <= self._force_noise * self.reach + ROUNDING * self.scale
+
+    def is_optimal(self, tol: float, decrease: float) -> bool:
+        """Whether the promise holds. `decrease` is what the objective gained lately."""
+        if not self.residual <= tol:
+            return False
+        if self.gap.value <= tol * abs(self.objective):
+            return True
+        return self.residual <= MARGIN * tol and self._is_settled(tol, decrease)
+
+    def is_optimal_at_last(self, tol: float, decrease: float) -> bool:
+        """The same for a solver that can get no further, with rounding forgiven."""
+        if not (self.is_at_rounding or self.residual <= tol):
+            return False
+        if self.gap.value <= tol * abs(self.objective) + self.objective_noise:
+            return True
+        return self.is_at_rounding and not self.gap.is_sharp and self._is_settled(tol, decrease)
+
+    def _is_settled(self, tol: float, decrease: float) -> bool:
+        return decrease <= 10 * MARGIN * tol * self.scale + self.objective_noise
+
+
+def relative(error: float, scale: float) -> float:
+    """error / scale, where 0/0 is 0 and NaN is inf."""
+    if error == 0:
+        return 0.0
+    return error / scale if scale > 0 and error >= 0 else np.inf
+
+
+def full_metric(point: Point, g: Separable) -> Array:
+    """The Jacobi metric on every entry."""
+    magnitude, diagonal = point.magnitude + abs(g.value(point.x)), np.zeros(g.size)
+    for term, hessian in zip(point.f.terms, row_curvatures(point, magnitude), strict=True):
+        diagonal += term.operator.column_squares(hessian.diagonal())
+    return g.tie(jacobi_metric(diagonal, point.gradient, magnitude))
+
+
+def jacobi_metric(diagonal: Array, gradient: Array, magnitude: float) -> Array:
+    """The Hessian's diagonal, made positive in the right units where f has no curvature."""
+    if diagonal.min(initial=np.inf) > 1e-200:
+        return diagonal
+    # A step in this metric changes the objective by about its own size.
+    metric = np.where(diagonal > 1e-200, diagonal, gradient**2 / (magnitude or np.inf))
+    known = metric > 1e-200
+    return np.where(known, metric, 1e-8 * metric[known].min() if known.any() else 1e-50)

@@ -1,0 +1,65 @@
+"""The smallest weight at which a penalty in g is zero at the optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxmodel.composite import Composite
+from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.driver import solve_states
+from proxmodel.solvers.monitor import Budget, Options, outcome_of
+from proxmodel.solvers.separable import Separable
+from proxmodel.solvers.smooth import Point, Smooth
+from proxmodel.solvers.start import first_point
+
+
+def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
+    """The threshold for the family `problem_at(weight)`, or None if it has none.
+
+    Above the threshold the solution no longer changes. So solve once at a large weight, and find
+    the least weight at which a proximal step from that solution still leaves the penalty at zero.
+    """
+    problem = problem_at(1.0)
+    if not problem.is_separable or problem.contradiction:
+        return None
+    size, curvature = problem.size, Curvature()
+    single, double = Separable(size, problem.blocks), Separable(size, problem_at(2.0).blocks)
+
+    def is_zero(x: np.ndarray) -> bool:
+        return double.value(x) - single.value(x) <= 1e-14 * abs(single.value(x))
+
+    def threshold(point: Point) -> float | None:
+        # A step of about the size of x, so that neither x nor the step is lost in rounding.
+        force, reach = np.abs(point.gradient).max(), np.abs(point.x).max()
+        metric = np.full(size, force / reach if reach else 1.0)
+        moved = point.x - point.gradient / metric
+        return _least(
+            lambda weight: is_zero(Separable(size, problem_at(weight).blocks).prox(moved, metric)),
+            float(force),
+        )
+
+    with np.errstate(all="ignore"):
+        point = first_point(Smooth(size, problem.smooth, problem.linear), single, None)
+        weight = threshold(point) if point is not None and point.gradient.any() else None
+        for _ in range(8):
+            if weight is None:
+                break
+            weight *= 10
+            problem, options = problem_at(weight), Options(tol=1e-9)
+            x = outcome_of(solve_states(problem, None, options, Budget(100_000), curvature)).x
+            if x is not None and is_zero(x):
+                return threshold(Smooth(size, problem.smooth, problem.linear).at(x))
+    return None
+
+
+def _least(holds: Callable[[float], bool], guess: float) -> float | None:
+    """The least weight at which `holds`, by bisection on its logarithm."""
+    low, high = guess * 1e-20, guess * 1e20
+    if not 0 < guess < np.inf or holds(low) or not holds(high):
+        return None
+    while high > low * (1 + 1e-10):
+        middle = low * (high / low) ** 0.5
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high * (1 + 1e-10)

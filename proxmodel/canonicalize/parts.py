@@ -1,149 +1,245 @@
-"""Candidates for g: functions of plain entries of x, each tied to the rows that it came from."""
+"""Cut a model into parts by the parameters that they depend on, and cache each part's terms.
+
+A scalar parameter that multiplies a part is kept outside it, so a new penalty weight only
+rescales the finished terms.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from proxmodel.canonicalize.rows import Bundle, Rows
-from proxmodel.composite import Function
-from proxmodel.functions import Budget, Chain, Consensus, Piecewise
-from proxmodel.functions.chain import differences
-from proxmodel.functions.partition import Partition
+from proxmodel import linops
+from proxmodel.canonicalize.lower import Layout, Lowerer
+from proxmodel.canonicalize.merge import merge_terms
+from proxmodel.canonicalize.rewrite import Dual, Piece, Rewriter
+from proxmodel.canonicalize.weights import Weighted
+from proxmodel.composite import Term
+from proxmodel.errors import DataError
+from proxmodel.expressions import Constraint, Expression, Parameter
+from proxmodel.expressions.affine import full
+from proxmodel.expressions.arithmetic import Add, Divide, Negate, Scaling
+from proxmodel.expressions.data import probe
+from proxmodel.functions import Piecewise
 from proxmodel.linops import Array, LinOp
 
+_MAX_PARTS = 24  # beyond this, the cost of unmerged terms outweighs that of redoing work
+Factor = tuple[Expression, int]  # a scalar with a parameter in it, and its exponent ±1
 
+
+@dataclass(eq=False)
+class Lowered:
+    """A part as terms in x, before its factor is applied."""
+
+    terms: list[Term]
+    places: list[tuple[int, slice] | None]  # of each piece among the terms; None if it is void
+    duals: list[Dual]
+    linear: Array | None
+    constant: float
+    contradiction: str | None
+
+
+@dataclass(eq=False)
 class Part:
-    """function(x[index]). Its `blocks` are admitted to g or refused one by one, and may overlap.
+    """Π factors · Σ summands, subject to the constraints."""
 
-    Where they do, the one with the lower label is preferred.
-    """
+    factors: Sequence[Factor] = ()
+    parameters: Sequence[Parameter] = ()  # those inside the summands and constraints
+    summands: list[Weighted] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
 
-    function: Function
-    index: Array
-    blocks: Partition
-    ids: Array  # the rows that it stands for
+    def __post_init__(self) -> None:
+        self.rewriter = Rewriter({})
+        self._stamp: Any = None
+        self._lowerer: Lowerer | None = None
+        self._lowered: Lowered | None = None
 
-    def take(self, kept: Array) -> Part:
-        """The marked blocks."""
-        raise NotImplementedError
+    def rewrite(self) -> float:
+        """Bring `rewriter` up to date, and return the weight that its pieces still need."""
+        factor = 1.0
+        for node, exponent in self.factors:
+            value = node.array().item()
+            if not np.isfinite(value) or (value == 0 and exponent < 0):
+                raise DataError(f"The objective is scaled by {node}, which is {value}.")
+            factor *= value**exponent
+        sign = float(np.sign(factor))
+        stamp = sign, [parameter.version for parameter in self.parameters]
+        if stamp != self._stamp:
+            rewriter = Rewriter(self.rewriter.auxiliaries)
+            rewriter.run([(node, sign * w) for node, w in self.summands], self.constraints)
+            self.rewriter, self._stamp, self._lowered = rewriter, stamp, None
+        return abs(factor) or 1.0
 
-    def duals(self, force: Array) -> Array:
-        """A subgradient of `function`, as one for the rows `ids`."""
-        raise NotImplementedError
+    def lower(self, layout: Layout) -> Lowered:
+        """Its merged terms."""
+        previous, rewriter = self._lowerer, self.rewriter
+        if self._lowered is None or previous is None or previous.layout is not layout:
+            lowerer = Lowerer(layout, rewriter.stand_ins, previous)
+            roots = [argument for piece in rewriter.pieces for argument in piece.arguments]
+            lowerer.prepare(roots + [node for node, _ in rewriter.linear])
+            self._lowerer, self._lowered = lowerer, _lower(rewriter, lowerer)
+        return self._lowered
 
 
-class TermPart(Part):
-    """Rows of a term that each read one entry, times `scale`. `lift` unfolds a stored triangle."""
+def partition(objective: Expression, sign: int, constraints: Sequence[Constraint]) -> list[Part]:
+    """The parts of sign · objective, subject to the constraints."""
+    parts: dict[Any, Part] = {}
 
-    def __init__(
-        self,
-        function: Function,
-        index: Array,
-        labels: Array,
-        ids: Array,
-        scale: Array,
-        lift: LinOp | None = None,
-    ) -> None:
-        self.function, self.index, self.blocks = function, index, Partition(labels)
-        self.ids, self.scale, self.lift = ids, scale, lift
+    def part(factors: Sequence[Factor], node: Expression) -> Part:
+        inside = node.parameters() if node.parametric else []
+        key = tuple((id(f), e) for f, e in factors), frozenset(map(id, inside))
+        if key not in parts:
+            parts[key] = Part(factors, inside)
+        return parts[key]
 
-    def take(self, kept: Array) -> TermPart:
-        entries = np.flatnonzero(kept[self.blocks.labels])
-        function, labels = self.function.restrict(entries), self.blocks.take(entries)[1]
-        return TermPart(
-            function, self.index[entries], labels, self.ids[entries], self.scale[entries]
+    for node, weight, factors in _summands(objective, float(sign)):
+        part(factors, node).summands.append((node, weight))
+    for constraint in constraints:
+        part((), constraint.expr).constraints.append(constraint)
+    if len(parts) <= _MAX_PARTS:
+        return list(parts.values())
+    return _lumped(list(parts.values()))
+
+
+def _lumped(parts: list[Part]) -> list[Part]:
+    """The largest parts as they are, and all the others as one."""
+    ranked = sorted(parts, key=lambda part: -len(part.summands) - len(part.constraints))
+    kept, rest = ranked[: _MAX_PARTS // 4], Part()
+    inside: dict[Parameter, None] = {}
+    for part in ranked[len(kept) :]:
+        for node, weight in part.summands:
+            for factor, exponent in part.factors:
+                node = node * factor if exponent > 0 else node / factor
+            rest.summands.append((node, weight))
+        rest.constraints += part.constraints
+        inside |= dict.fromkeys(
+            [*part.parameters, *(p for f, _ in part.factors for p in f.parameters())]
         )
-
-    def duals(self, force: Array) -> Array:
-        return force / self.scale if self.lift is None else self.lift.matvec(force / self.scale)
-
-
-class BudgetPart(Part):
-    """Constraint rows. Row i is parallel to row leaders[i]; the leaders' order is their rank."""
-
-    function: Budget
-
-    def __init__(self, rows: Rows, leaders: Array, ranks: Array) -> None:
-        self.ids, self.leaders, self.ranks = rows.ids, leaders, ranks
-        leads = leaders == np.arange(len(rows))
-        label = np.zeros(len(rows), np.intp)
-        label[np.flatnonzero(leads)[np.argsort(ranks[leads], kind="stable")]] = range(leads.sum())
-        pattern = rows.pattern
-        first = pattern.values[pattern.starts]
-        is_sum = Partition(pattern.owners, len(rows)).is_constant(pattern.values)
-        unit = np.where(is_sum, first, np.sign(first))  # so that a sum has coefficients 1
-        factors = first / first[leaders] * unit[leaders]
-        self.bundle = Bundle(rows, factors, label[leaders], int(leads.sum()))
-        used = leads[pattern.owners]
-        owners, self.index = pattern.owners[used], pattern.columns[used]
-        free, limits = Piecewise.box(len(owners), -np.inf, np.inf), self.bundle.total
-        normal = pattern.values[used] / unit[owners]
-        self.function = Budget(free, label[owners], normal, limits.lower, limits.upper)
-        self.blocks = self.function.blocks
-
-    def take(self, kept: Array) -> BudgetPart:
-        mask = kept[self.bundle.owners]
-        leaders = (np.cumsum(mask) - 1)[self.leaders[mask]]
-        return BudgetPart(self.bundle.rows.take(mask), leaders, self.ranks[mask])
-
-    def duals(self, force: Array) -> Array:
-        """`force` is one multiplier a block."""
-        return self.bundle.duals(force)
+    rest.parameters = list(inside)
+    return [*kept, rest]
 
 
-class _LinkPart(Part):
-    """Rows on the difference of two entries. `index` lists the entries, block by block."""
-
-    def __init__(self, rows: Rows, index: Array, labels: Array) -> None:
-        self.rows, self.ids, self.index, self.blocks = rows, rows.ids, index, Partition(labels)
-        position = np.zeros(index.max() + 1, np.intp)
-        position[index] = np.arange(len(index))
-        self.tails, self.heads = position[rows.pattern.columns].reshape(-1, 2).T
-        self.factors = rows.pattern.values[1::2]  # of x[head] − x[tail]
-
-    def take(self, kept: Array) -> Part:
-        labels = self.blocks.labels
-        entries = np.flatnonzero(kept[labels])
-        rows = self.rows.take(kept[labels[self.tails]])
-        return type(self)(rows, self.index[entries], self.blocks.take(entries)[1])
-
-
-class ChainPart(_LinkPart):
-    """Differences along paths. `index` follows each path from one end to the other."""
-
-    def __init__(self, rows: Rows, index: Array, labels: Array) -> None:
-        super().__init__(rows, index, labels)
-        factors, links = (
-            self.factors * (self.heads - self.tails),
-            np.minimum(self.tails, self.heads),
-        )
-        self.bundle = Bundle(rows, factors, links, len(index) - 1)
-        self.function = Chain(
-            len(index), *self.bundle.total.subdifferential(np.zeros(len(index) - 1))
-        )
-
-    def duals(self, force: Array) -> Array:
-        labels, totals = self.blocks.labels, self.blocks.sum(force)
-        carried = np.cumsum(force) - (np.cumsum(totals) - totals)[labels]
-        return self.bundle.duals(-carried[:-1])
+def _summands(root: Expression, sign: float) -> list[tuple[Expression, float, tuple[Factor, ...]]]:
+    found, opened = [], set()
+    pending: list[tuple[Expression, float, tuple[Factor, ...]]] = [(root, sign, ())]
+    while pending:
+        node, weight, factors = item = pending.pop()
+        if not node.parametric or node.constant or node in opened:
+            found.append(item)
+        elif isinstance(node, Add):
+            opened.add(node)
+            pending += [(arg, weight, factors) for arg in reversed(node.args)]
+        elif isinstance(node, Scaling):
+            factor = node.factor
+            if factor is None or not factor.parametric:
+                pending.append((node.operand, weight * node.coefficient(), factors))
+            else:
+                number, more = _factorised(factor, -1 if isinstance(node, Divide) else 1)
+                pending.append((node.operand, weight * number, factors + more))
+        else:
+            found.append(item)
+    return found
 
 
-class ConsensusPart(_LinkPart):
-    """Equalities between entries. Each connected set of them is a block."""
+def _factorised(scalar: Expression, exponent: int) -> tuple[float, tuple[Factor, ...]]:
+    """scalar ** exponent as a number times factors, so that 2 * p and 3 * p share a part."""
+    number, factors, pending = 1.0, [], [(scalar, exponent)]
+    while pending:
+        node, power = pending.pop()
+        if isinstance(node, Negate):
+            number = -number
+            pending.append((node.args[0], power))
+        elif isinstance(node, Scaling) and node.parametric:
+            second = -power if isinstance(node, Divide) else power
+            pending += [(node.args[0], power), (node.args[1], second)]
+        elif node.parametric or not node.array().item():
+            factors.append((node, power))
+        else:
+            number *= node.array().item() ** power
+    return number, tuple(factors)
 
-    @cached_property
-    def function(self) -> Function:  # type: ignore[override]
-        return Consensus(self.blocks.labels)
 
-    def duals(self, force: Array) -> Array:
-        from scipy.sparse.linalg import spsolve
+def _lower(rewriter: Rewriter, lowerer: Lowerer) -> Lowered:
+    terms: list[Term] = []
+    kept: list[int] = []
+    contradiction = rewriter.contradiction
+    for i, piece in enumerate(rewriter.pieces):
+        if piece.is_rows:
+            term, broken = _rows_term(piece, lowerer)
+            if broken:
+                contradiction = f"{piece.source} cannot hold, whatever the variables are"
+        else:
+            term = Term(piece.function, *lowerer.affine(piece.arguments), (piece.source,))
+        if term is not None:
+            terms.append(term)
+            kept.append(i)
+    merged, found = merge_terms(terms)
+    if not all(np.isfinite(term.offset).all() for term in merged):
+        raise _not_finite(next(t.sources[0] for t in terms if not np.isfinite(t.offset).all()))
+    places: list[tuple[int, slice] | None] = [None] * len(rewriter.pieces)
+    for i, place in zip(kept, found, strict=True):
+        places[i] = place
+    linear, constant = _linear_term(rewriter.linear, lowerer)
+    return Lowered(merged, places, rewriter.duals, linear, constant, contradiction)
 
-        # The smallest flow along the equalities that delivers the force, with one node grounded.
-        size = len(self.index)
-        incidence = differences(self.tails, self.heads, size).matrix()
-        grounds = np.bincount(self.blocks.members, minlength=size).astype(float)
-        laplacian = (incidence.T @ incidence + sp.diags_array(grounds)).tocsc()
-        return incidence @ spsolve(laplacian, force) / self.factors
+
+def _rows_term(piece: Piece, lowerer: Lowerer) -> tuple[Term | None, bool]:
+    """The term of affine rows, or None if they say nothing; and whether they plainly fail."""
+    function: Any = piece.function
+    operator, offset = lowerer.affine(piece.arguments[:1])
+    if len(piece.arguments) == 2:  # two sides that may be equal by construction
+        other, shift = lowerer.affine(piece.arguments[1:])
+        x = probe(operator.shape[1])
+        if _agree(operator.matvec(x), other.matvec(x)):
+            return None, not _agree(offset, shift)
+        operator, offset = linops.add([operator, linops.scaled(other, -1.0)]), offset - shift
+    elif piece.arguments[0].constant:
+        if np.isnan(offset).any():
+            raise _not_finite(piece.source)
+        return None, not _holds(piece.arguments[0], np.maximum(offset, function.lower - offset))
+    infinite = np.isinf(offset)
+    if infinite.any() and function.lower[0] < 0:
+        if infinite.all() or (offset == np.inf).any():
+            return None, bool((offset == np.inf).any())
+        function = Piecewise.box(function.size, -np.inf, np.where(infinite, np.inf, 0.0))
+        offset = np.where(infinite, 0.0, offset)
+    return Term(function, operator, offset, (piece.source,)), False
+
+
+def _agree(a: Array, b: Array) -> bool:
+    return bool(np.abs(a - b).max() <= 1e-12 * np.abs(a).max())
+
+
+def _holds(expr: Expression, excess: Array) -> bool:
+    """Whether a constraint between constants holds, up to the rounding of its terms."""
+    terms = [np.abs(arg.array()) for arg in expr.args] if isinstance(expr, Add) else []
+    scale = max((np.max(t, where=np.isfinite(t), initial=0.0) for t in terms), default=0.0)
+    return bool(excess.max() <= 1e-12 * scale)
+
+
+def _linear_term(summands: Sequence[Weighted], lowerer: Lowerer) -> tuple[Array | None, float]:
+    operators: list[LinOp] = []
+    pulls, constant = [], 0.0
+    for node, weights in summands:
+        operator, offset = lowerer.affine([node])
+        weights = full(weights, node.size)
+        if not (np.isfinite(offset).all() and np.isfinite(weights).all()):
+            raise _not_finite(node)
+        constant += float(weights @ offset)
+        if not node.constant:
+            operators.append(operator)
+            pulls.append(weights)
+    if not operators:
+        return None, constant
+    linear = linops.stack(operators).rmatvec(np.concatenate(pulls))
+    return linear if linear.any() else None, constant
+
+
+def _not_finite(source: Any) -> DataError:
+    return DataError(
+        f"A constant in {source} is NaN or infinite. Check its parameters, and that each atom "
+        "of a constant is inside its domain. An infinity may only be the bound of an inequality."
+    )

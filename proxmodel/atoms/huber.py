@@ -1,0 +1,103 @@
+"""Huber's loss."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from proxmodel import functions
+from proxmodel.atoms.base import (
+    AWAY_FROM_ZERO,
+    Entrywise,
+    Rewrite,
+    unaliased,
+)
+from proxmodel.atoms.piecewise import Abs, pos
+from proxmodel.atoms.radial import of_norm
+from proxmodel.composite import Formula, Function
+from proxmodel.errors import DataError
+from proxmodel.expressions import as_expression
+from proxmodel.expressions.affine import Weights
+from proxmodel.expressions.arithmetic import Negate
+from proxmodel.expressions.base import INCREASING, NONNEG
+from proxmodel.functions import Piecewise
+from proxmodel.linops import (
+    Array,
+)
+
+
+class huber(Entrywise):
+    """x² for |x| ≤ M and 2M|x| − M² beyond, entry by entry: twice the textbook form."""
+
+    title, slope, range_signs = "huber", AWAY_FROM_ZERO, NONNEG
+    formula = Formula("x² if |x| ≤ M, else 2M|x| − M²", r"\operatorname{huber}_M(x)")
+    examples = ("huber(x, 0.7)", "huber(pos(x), 0.7)", "huber(norm2(x), 0.7)")
+
+    def __init__(self, x: Any, M: Any = 1) -> None:
+        M = as_expression(M)
+        if not (M.constant and M.size == 1 and M.is_nonneg()):
+            raise DataError(
+                f"huber's M is {M}. It must be a number ≥ 0, or a Parameter with nonneg=True."
+            )
+        super().__init__(x, M)
+
+    def numeric(self, *values: Any) -> Any:
+        x, M = values[0], values[1].item()
+        inner = np.clip(x, -M, M)
+        return inner * (2 * x - inner)
+
+    def function(self, weights: Weights) -> Function:
+        return functions.Huber(self.size, weights, self.args[1].array().item())
+
+    def simplify(self) -> Rewrite | None:
+        x = unaliased(self.args[0])
+        if isinstance(x, Abs | Negate) and not x.linear:
+            return Rewrite(self.applied_to(x.args[0]), "huber is even")
+        if isinstance(x, pos):
+            return Rewrite(_HuberOfPos(x.args[0], self.args[1]), "huber of pos(z) is smooth")
+        return super().simplify()
+
+    def split(self) -> Rewrite | None:
+        return of_norm(self) or super().split()
+
+
+class _HuberOfPos(Entrywise):
+    title, slope, range_signs = "huber_of_pos", INCREASING, NONNEG
+
+    def numeric(self, *values: Any) -> Any:
+        inner = np.clip(values[0], 0.0, values[1].item())
+        return inner * (2 * values[0] - inner)
+
+    def function(self, weights: Weights) -> Function:
+        return OneSidedHuber(self.size, weights, self.args[1].array().item())
+
+
+class OneSidedHuber(functions.Huber):
+    """Σ wᵢ huber(max(zᵢ, 0))."""
+
+    name = "one-sided Huber loss"
+    formula = Formula("Σ wᵢ huber(max(zᵢ, 0))", r"\sum_i w_i \operatorname{huber}_M((z_i)_+)")
+    prox_formula = Formula(
+        "vᵢ − tᵢ clip(vᵢ/(1 + tᵢ), 0, M), for tᵢ = 2wᵢ/uᵢ",
+        r"v_i - t_i \operatorname{clip}(v_i/(1 + t_i), 0, M),\ t_i = 2w_i/u_i",
+    )
+
+    def _clip(self, z: Array) -> Array:
+        return np.clip(z, 0.0, self.M)
+
+    def _curvature(self, z: Array) -> Array:
+        return super()._curvature(z) * (z > 0)
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        return np.where(v > 0, super()._prox(v, t), v)
+
+    def recession(self) -> Function:
+        return Piecewise.kinked(self.size, 0.0, 2 * self.weights * self.M)
+
+    def restrict(self, entries: Array, z: Array | None = None) -> OneSidedHuber:
+        return OneSidedHuber(len(entries), self.weights[entries], self.M[entries])
+
+    @property
+    def kind(self) -> Any:
+        return OneSidedHuber

@@ -1,0 +1,194 @@
+"""Vector norms, and the functions that choose among all the norms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel import functions
+from proxmodel.atoms.base import (
+    AWAY_FROM_ZERO,
+    Limit,
+    Reduction,
+    Rewrite,
+)
+from proxmodel.atoms.order import Max
+from proxmodel.atoms.piecewise import Abs, weighted
+from proxmodel.atoms.spectral import normNuc, sigma_max
+from proxmodel.composite import Formula, Function
+from proxmodel.errors import UnsupportedError
+from proxmodel.expressions import Expression, as_expression
+from proxmodel.expressions.affine import Weights
+from proxmodel.expressions.base import NONNEG, builds
+from proxmodel.expressions.rearrange import (
+    Stack,
+    hstack,
+    vec,
+)
+from proxmodel.expressions.reductions import Sum
+from proxmodel.functions import Piecewise
+from proxmodel.linops import (
+    Array,
+)
+
+
+class _Norm(Reduction):
+    slope, range_signs = AWAY_FROM_ZERO, NONNEG
+
+
+@builds("norm1")
+class norm1(_Norm):
+    """Σ |xᵢ|, over all entries or along an axis."""
+
+    title = "norm1"
+    formula, notation = Formula("Σ |xᵢ|", r"\|x\|_1"), r"\left\|#\right\|_1"
+    examples = ("norm1(x)", "norm1(X, axis=1)")
+
+    def numeric(self, *values: Any) -> Any:
+        return np.sum(np.abs(values[0]), **self.options)
+
+    def function(self, weights: Weights) -> Function:
+        weights = self.per_entry(weights)
+        return Piecewise.kinked(self.args[0].size, -weights, weights)
+
+    def _as_sum(self) -> Expression:
+        return Sum(Abs(self.args[0]), **self.options)
+
+    def simplify(self) -> Rewrite | None:
+        return None if self.args[0].linear else Rewrite(self._as_sum())
+
+    def split(self) -> Rewrite | None:
+        return Rewrite(self._as_sum()) if isinstance(self.args[0], Stack) else None
+
+    def sublevel(self, bound: Array) -> Function:
+        return functions.L1Ball(self.blocks, bound)
+
+    def multiplier(self, y: Array, bound: Array) -> Array:
+        largest = np.zeros(self.size)
+        np.maximum.at(largest, self.blocks, np.abs(y))
+        return largest
+
+    def limits(self, bound: Expression) -> list[Limit]:
+        return [Limit(self._as_sum() - bound)]
+
+    def as_norm(self, weights: Weights) -> tuple[str, Expression]:
+        return "norm1", weighted(self.args[0], self.per_entry(weights))
+
+
+class Norm2(_Norm):
+    """√Σ xᵢ², over all entries or along an axis."""
+
+    title = "norm2"
+    formula, notation = Formula("√Σ xᵢ²", r"\|x\|_2"), r"\left\|#\right\|_2"
+    examples = ("norm2(x)", "norm(X, 2, axis=0)", "norm(X, 'fro')", "mixed_norm(X, 2, 1)")
+
+    def numeric(self, *values: Any) -> Any:
+        return np.sqrt(np.sum(values[0] * values[0], **self.options))
+
+    def function(self, weights: Weights) -> Function:
+        return functions.GroupNorm(self.blocks, weights)
+
+    def simplify(self) -> Rewrite | None:
+        x = self.args[0]
+        if x.linear:
+            return None
+        if isinstance(x, Abs):
+            return Rewrite(Norm2(*x.args, **self.options), "a norm ignores signs")
+        parts = x.args if isinstance(x, Stack) else (x,)
+        if not self.shape and any(type(part) in (Norm2, Abs) for part in parts):
+            inner = [vec(part.args[0] if type(part) in (Norm2, Abs) else part) for part in parts]
+            joined = inner[0] if len(inner) == 1 else hstack(inner)
+            return Rewrite(Norm2(joined), "a norm of norms is one norm")
+        return None
+
+    def sublevel(self, bound: Array) -> Function:
+        return functions.Ball(self.blocks, bound)
+
+    def multiplier(self, y: Array, bound: Array) -> Array:
+        return np.sqrt(np.bincount(self.blocks, y * y))
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return cp.pnorm(args[0], 2, **self.options)
+
+
+@builds("norm_inf")
+class norm_inf(_Norm):
+    """max |xᵢ|, over all entries or along an axis."""
+
+    title = "norm_inf"
+    formula, notation = Formula("maxᵢ |xᵢ|", r"\|x\|_\infty"), r"\left\|#\right\|_\infty"
+    examples = ("norm_inf(x)", "norm_inf(X, axis=0)")
+
+    def numeric(self, *values: Any) -> Any:
+        return np.max(np.abs(values[0]), **self.options)
+
+    def function(self, weights: Weights) -> Function:
+        return functions.MaxAbs(self.blocks, weights)
+
+    def simplify(self) -> Rewrite | None:
+        x = self.args[0]
+        if x.linear:
+            return None
+        magnitude = x if x.is_nonneg() else -x if x.is_nonpos() else None
+        return None if magnitude is None else Rewrite(Max(magnitude, **self.options))
+
+    def sublevel(self, bound: Array) -> Function:
+        return Piecewise.box(self.args[0].size, -bound[self.blocks], bound[self.blocks])
+
+    def multiplier(self, y: Array, bound: Array) -> Array:
+        return np.bincount(self.blocks, np.abs(y))
+
+    def limits(self, bound: Expression) -> list[Limit]:
+        x, bound = self.args[0], self.repeated(bound)
+        return [Limit(x - bound, self.blocks), Limit(-x - bound, self.blocks)]
+
+
+def _is_infinite(p: Any) -> bool:
+    return str(p).lower() == "inf"
+
+
+def pnorm(
+    x: Any,
+    p: Any = 2,
+    axis: Any = None,
+    keepdims: bool = False,
+    max_denom: int = 1024,
+    approx: bool = True,
+) -> Expression:
+    """(Σ |xᵢ|ᵖ)^(1/p) over all entries or along an axis, for p = 1, 2 or "inf"."""
+    if p == 2:
+        return Norm2(x, axis, keepdims)
+    if p == 1 or _is_infinite(p):
+        return (norm1 if p == 1 else norm_inf)(x, axis, keepdims)
+    raise UnsupportedError(
+        f"The norm with p={p!r} is not supported: vectors take 1, 2 or 'inf'. "
+        "For a penalty, sum(power(abs(x), p)) may serve."
+    )
+
+
+def norm(x: Any, p: Any = 2, axis: Any = None, keepdims: bool = False) -> Expression:
+    """A norm. Of a matrix with no axis, 1, 2 and "inf" are operator norms; also "fro", "nuc"."""
+    x = as_expression(x)
+    if axis is None and x.ndim == 2:
+        if p == 1 or _is_infinite(p):
+            return Max(norm1(x, axis=0 if p == 1 else 1))
+        if p == "nuc":
+            return normNuc(x)
+        if p == 2 and x.is_matrix():
+            return sigma_max(x)
+        keepdims = False
+    if axis is None and p == "fro":
+        return Norm2(x)
+    return pnorm(x, 1 if x.size == 1 else p, axis, keepdims)
+
+
+def norm2(x: Any, axis: Any = None) -> Expression:
+    """norm(x, 2): the Euclidean norm of a vector, or the largest singular value of a matrix."""
+    return norm(x, 2, axis)
+
+
+def mixed_norm(X: Any, p: Any = 2, q: Any = 1) -> Expression:
+    """The q-norm of the p-norms of the rows."""
+    return norm(norm(X, p, axis=1), q)

@@ -1,0 +1,143 @@
+"""Functions of singular values and of eigenvalues."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from proxmodel import functions
+from proxmodel.atoms.base import (
+    Atom,
+    Defined,
+    weight_of,
+)
+from proxmodel.composite import Formula, Function
+from proxmodel.errors import ShapeError
+from proxmodel.expressions import Constraint, Expression, as_expression
+from proxmodel.expressions.affine import Weights
+from proxmodel.expressions.base import NONNEG
+from proxmodel.expressions.rearrange import (
+    square_matrix,
+)
+from proxmodel.linops import (
+    Array,
+)
+
+
+class _OfSingularValues(Atom):
+    range_signs = NONNEG
+    nuclear: bool
+
+    def __init__(self, A: Any) -> None:
+        A = as_expression(A)
+        if A.ndim != 2:
+            raise ShapeError(f"{self.title} takes a matrix, but {A} has shape {A.shape}.")
+        self.matrix_shape = (A.shape[0], A.shape[1])
+        super().__init__((A,), ())
+
+    def numeric(self, *values: Any) -> Any:
+        if not np.isfinite(values[0]).all():
+            return np.float64(np.nan)
+        return np.linalg.norm(values[0], "nuc" if self.nuclear else 2)
+
+    def sublevel(self, bound: Array) -> Function:
+        return functions.SpectralBall(self.matrix_shape, bound.item(), self.nuclear)
+
+    def multiplier(self, y: Array, bound: Array) -> Array:
+        return np.array(
+            [np.linalg.norm(y.reshape(self.matrix_shape), 2 if self.nuclear else "nuc")]
+        )
+
+
+class normNuc(_OfSingularValues):
+    """The nuclear norm Σ σᵢ(A)."""
+
+    title, nuclear = "normNuc", True
+    formula, notation = Formula("Σ σᵢ(X)", r"\|X\|_*"), r"\left\|#\right\|_*"
+    examples = ("normNuc(X[:3])",)
+
+    def function(self, weights: Weights) -> Function:
+        return functions.NuclearNorm(self.matrix_shape, weight_of(weights))
+
+
+class sigma_max(_OfSingularValues):
+    """The largest singular value σ₁(A)."""
+
+    title, nuclear = "sigma_max", False
+    formula, notation = Formula("σ₁(X)", r"\sigma_1(X)"), r"\sigma_1\left(#\right)"
+    examples = ("sigma_max(X[:3])",)
+
+    def function(self, weights: Weights) -> Function:
+        return functions.SpectralNorm(self.matrix_shape, weight_of(weights))
+
+
+def _eigenvalues(matrix: Array) -> Array:
+    finite = np.isfinite(matrix).all()
+    return np.linalg.eigvalsh(matrix + matrix.T) / 2 if finite else np.full(len(matrix), np.nan)
+
+
+class Symmetry(Constraint):
+    """A == Aᵀ. The canonicalizer drops it where it holds by construction."""
+
+    symbols = ("==", "=")
+
+
+class lambda_max(Atom):
+    """The largest eigenvalue. As in CVXPY, it constrains its argument to be symmetric."""
+
+    title = "lambda_max"
+    formula, notation = Formula("λ₁(X)", r"\lambda_1(X)"), r"\lambda_{\max}\left(#\right)"
+    examples = ("lambda_max(X)",)
+
+    def __init__(self, A: Any) -> None:
+        super().__init__((square_matrix(A, self.title),), ())
+
+    def numeric(self, *values: Any) -> Any:
+        return _eigenvalues(values[0])[-1]
+
+    def function(self, weights: Weights) -> Function:
+        return functions.LargestEigenvalue(self.args[0].shape[0], weight_of(weights))
+
+    def implied(self) -> list[Any]:
+        A = self.args[0]
+        if A.size == 1:
+            return []
+        rows, columns = np.triu_indices(A.shape[0], 1)
+        return [Symmetry(A[rows, columns], A[columns, rows])]
+
+
+class lambda_min(Defined):
+    """The smallest eigenvalue. It constrains its argument to be symmetric."""
+
+    title, formula = "lambda_min", Formula("λₙ(X)", r"\lambda_n(X)")
+    examples = ("lambda_min(X)",)
+
+    def __init__(self, X: Any) -> None:
+        super().__init__(X)
+
+    def numeric(self, *values: Any) -> Any:
+        return _eigenvalues(values[0])[0]
+
+    def expand(self, *args: Any, **options: Any) -> Expression:
+        return -lambda_max(-args[0])
+
+
+class log_det(Atom):
+    """log det A, for a matrix whose symmetric part is positive definite."""
+
+    title, bend = "log_det", -1
+    formula, notation = Formula("log det X", r"\log\det X"), r"\log\det\left(#\right)"
+    examples = ("log_det(X)",)
+
+    def __init__(self, A: Any) -> None:
+        super().__init__((square_matrix(A, self.title),), ())
+
+    def numeric(self, *values: Any) -> Any:
+        try:
+            return 2 * np.log(np.linalg.cholesky((values[0] + values[0].T) / 2).diagonal()).sum()
+        except np.linalg.LinAlgError:
+            return np.float64(-np.inf)
+
+    def function(self, weights: Weights) -> Function:
+        return functions.NegLogDet(self.args[0].shape[0], weight_of(weights))

@@ -1,0 +1,139 @@
+"""A compiled model: its composite form, and the way back to the user's variables and duals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxmodel.canonicalize.lower import Layout
+from proxmodel.canonicalize.parts import Lowered
+from proxmodel.canonicalize.rewrite import Dual
+from proxmodel.composite import Composite, Term
+from proxmodel.expressions import Constraint, Variable
+from proxmodel.linops import Array
+
+_MAX_NAMED = 4
+
+
+class SquaredNorm(NamedTuple):
+    """The record that the objective weight · ‖z‖₂ + constant was replaced by ½‖z‖₂²."""
+
+    term: Term
+    weight: float
+    constant: float
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`composite` is always a minimisation: of `sign` times the objective, unless `squared`."""
+
+    composite: Composite
+    sign: int
+    variables: Sequence[Variable]  # the user's; the layout also has the auxiliary ones
+    layout: Layout
+    parts: Sequence[Lowered]
+    assembly: Any
+    squared: SquaredNorm | None = None
+
+    def entries(self, variable: Variable) -> slice:
+        """Where the variable is stored in x."""
+        return self.layout.slices[variable]
+
+    def describe(self, entries: Array) -> str:
+        """Entries of x by the names of their variables."""
+        return describe(self.layout, entries)
+
+    def start(self) -> Array | None:
+        """x from the variables' values, with 0 where there is none; None if none has one."""
+        known = [variable for variable in self.variables if variable.value is not None]
+        if not known:
+            return None
+        x = np.zeros(self.layout.size)
+        for variable in known:
+            reader = variable.reader(0, variable.stored_size)
+            x[self.entries(variable)] = reader.rmatvec(np.ravel(variable.value))
+        return x
+
+    def values(self, x: Array) -> dict[Variable, Array]:
+        """Each variable's value at x, as a new array."""
+        values = {}
+        for variable in self.variables:
+            stored = x[self.entries(variable)]
+            flat = variable.reader(0, len(stored)).matvec(stored) if variable.symmetric else stored
+            values[variable] = (flat + 0.0).reshape(variable.shape)  # also turns −0 into 0
+        return values
+
+    def store(self, x: Array | None) -> None:
+        """Write x into the variables, or clear them."""
+        values = {} if x is None else self.values(x)
+        for variable in self.variables:
+            variable.save_value(values.get(variable))
+
+    def clear_duals(self) -> None:
+        """Set every constraint's `dual_value` to None."""
+        for part in self.parts:
+            for dual in part.duals:
+                if isinstance(dual.target, Constraint):
+                    dual.target.dual_value = None
+
+    def store_duals(
+        self, x: Array, block_subgradients: Sequence[Array], coupled_duals: Sequence[Array]
+    ) -> None:
+        """Set every constraint's `dual_value`, with CVXPY's signs and shapes."""
+        if not any(part.duals for part in self.parts):
+            return
+        subgradients = iter(self.assembly.subgradients(x, block_subgradients, coupled_duals))
+        factor = 1.0
+        if self.squared is not None:
+            length = float(np.linalg.norm(self.squared.term.argument(x)))
+            factor = self.squared.weight / length if length else 0.0
+        totals: dict[Any, Array] = {}
+        for part in self.parts:
+            _collect_duals(part, [next(subgradients) for _ in part.terms], totals)
+        for target, total in totals.items():
+            if isinstance(target, Constraint):
+                target.dual_value = (factor * total + 0.0).reshape(target.shape)[()]
+
+
+def _collect_duals(part: Lowered, normals: list[Array | None], totals: dict[Any, Array]) -> None:
+    for dual in reversed(part.duals):
+        value = totals.pop(dual, None)
+        place = None if dual.piece is None else part.places[dual.piece]
+        if place is not None and (normal := normals[place[0]]) is not None:
+            value = dual.read(normal[place[1]])
+        value = np.zeros(dual.size) if value is None else value / dual.scale
+        target = dual.target
+        if isinstance(target, Dual) and dual.owners is not None:
+            value = np.bincount(dual.owners, value, target.size)
+        if target is not None:
+            totals[target] = totals[target] + value if target in totals else value
+
+
+def describe(layout: Layout, entries: Array) -> str:
+    """Entries of x by the names of their variables, such as "x[3:7], w[0]"."""
+    entries, names = np.unique(entries), []
+    for variable, span in layout.slices.items():
+        first, last = np.searchsorted(entries, [span.start, span.stop])
+        if first < last:
+            names += _name_entries(variable, entries[first:last] - span.start)
+        if len(names) > _MAX_NAMED:
+            return f"{', '.join(names[:_MAX_NAMED])}, … ({len(entries)} entries)"
+    return ", ".join(names)
+
+
+def _name_entries(variable: Variable, local: Array) -> list[str]:
+    if len(local) == variable.stored_size:
+        return [str(variable)]
+    if variable.ndim > 1:
+        shown = local[: _MAX_NAMED + 1]
+        if variable.symmetric:
+            axes = tuple(axis[shown] for axis in np.triu_indices(variable.shape[0]))
+        else:
+            axes = np.unravel_index(shown, variable.shape)
+        return [f"{variable}[{', '.join(map(str, index))}]" for index in zip(*axes, strict=True)]
+    runs = np.split(local, np.flatnonzero(np.diff(local) > 1)[: _MAX_NAMED + 1] + 1)
+    spans = [f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    return [f"{variable}[{span}]" for span in spans]

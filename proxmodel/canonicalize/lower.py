@@ -1,0 +1,113 @@
+"""Affine expressions as lazy linear maps of x, the vector that holds every variable."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxmodel import linops
+from proxmodel.expressions import Expression, Variable
+from proxmodel.expressions.affine import Affine
+from proxmodel.expressions.data import as_dense
+from proxmodel.expressions.traverse import apply, post_order
+from proxmodel.linops import Array, Gather, LinOp
+
+
+class Layout:
+    """Where each variable is stored in x."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self.slices: dict[Variable, slice] = {}
+        self.size = 0
+        for variable in variables:
+            self.slices[variable] = slice(self.size, self.size + variable.stored_size)
+            self.size += variable.stored_size
+
+
+class _Lowered(NamedTuple):
+    operator: LinOp | None  # None for a constant
+    offset: Any  # the value at x = 0, in the node's shape; None for zero
+    inputs: Sequence[Any] = ()  # the objects that the operator, or the constant, was made from
+
+
+class Lowerer:
+    """Lowers each node once. An atom is replaced by its stand-in.
+
+    What the `previous` lowerer made from the very same inputs is reused, so a map that no
+    changed parameter touches stays the same object, and solvers keep what they cached for it.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        stand_ins: Mapping[Expression, Expression],
+        previous: Lowerer | None = None,
+    ) -> None:
+        self.layout, self._stand_ins = layout, stand_ins
+        self._done: dict[Expression, _Lowered] = {}
+        self._old = previous._done if previous and previous.layout is layout else {}
+
+    def prepare(self, roots: Iterable[Expression]) -> None:
+        """Lower these expressions and all below them."""
+        done, old = self._done, self._old
+        with np.errstate(all="ignore"):
+            for node in post_order(roots, self._children):
+                if node in old and node.linear and not node.parametric:
+                    done[node] = old[node]
+                elif node not in done:
+                    done[node] = self._lower(node)
+        self._old = {}
+
+    def affine(self, expressions: Sequence[Expression]) -> tuple[LinOp, Array]:
+        """(A, b) such that Ax + b is the prepared expressions, flattened and joined."""
+        if len(expressions) > 1:
+            operators, offsets = zip(*[self.affine([e]) for e in expressions], strict=True)
+            return linops.stack(operators), np.concatenate(offsets)
+        node = expressions[0]
+        matrix, offset, _ = self._done[node]
+        return (
+            matrix or Gather.zero(node.size, self.layout.size),
+            np.zeros(node.size) if offset is None else as_dense(offset).ravel(),
+        )
+
+    def _children(self, node: Expression) -> Sequence[Expression]:
+        if node in self._stand_ins:
+            return (self._stand_ins[node],)
+        return () if node in self._old and node.linear and not node.parametric else node.args
+
+    def _lower(self, node: Expression) -> _Lowered:
+        done, old = self._done, self._old.get(node)
+        if node in self._stand_ins:
+            matrix, offset, _ = done[self._stand_ins[node]]
+            return _Lowered(matrix or Gather.zero(node.size, self.layout.size), offset)
+        if isinstance(node, Variable):
+            return _Lowered(node.reader(self.layout.slices[node].start, self.layout.size), None)
+        if node.constant:
+            values = [done[arg].offset for arg in node.args]
+            if old and values and _same(values, old.inputs):
+                return old
+            return _Lowered(None, apply(node, values), values)
+        assert isinstance(node, Affine)
+        below = [done[arg] for arg in node.args]
+        maps = [arg.operator for arg in below]
+        values = [None if arg.operator else arg.offset for arg in below]
+        inputs = maps if node.adds_constants else maps + values
+        matrix = old.operator if old and _same(inputs, old.inputs) else node.operator(maps, values)
+        return _Lowered(matrix, _offset(node, below), inputs)
+
+
+def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
+    return all(map(operator.is_, these, those))
+
+
+def _offset(node: Affine, below: list[_Lowered]) -> Any:
+    for arg in below:
+        if arg.offset is not None and (arg.operator or node.adds_constants):
+            break
+    else:
+        return None
+    pairs = zip(node.args, below, strict=True)
+    return apply(node, [np.zeros(a.shape) if b.offset is None else b.offset for a, b in pairs])

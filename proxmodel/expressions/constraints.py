@@ -1,0 +1,169 @@
+"""Constraints: `==`, `<=` and the matrix inequality `>>`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.errors import DataError, ShapeError, UnsupportedError
+from proxmodel.expressions.affine import broadcast_shape
+from proxmodel.expressions.base import Expression, as_expression, builds
+from proxmodel.expressions.data import as_dense
+from proxmodel.expressions.dcp import require
+from proxmodel.expressions.printing import Printer
+from proxmodel.expressions.traverse import evaluate, post_order
+
+
+class Constraint:
+    """A relation between two expressions, `args`. A solve sets its `dual_value`."""
+
+    symbols = ("", "")  # as text and as LaTeX
+    needs = ("affine", "affine")  # the curvature of each side
+    allows_infinity = False
+
+    def __init__(self, lhs: Any, rhs: Any) -> None:
+        infinite = self.allows_infinity
+        left, right = self.args = as_expression(lhs, infinite), as_expression(rhs, infinite)
+        self.shape = broadcast_shape(left, right)
+        self.expr: Expression = left - right
+        self.dual_value: Any = None
+
+    @property
+    def size(self) -> int:
+        """The number of entries that it constrains."""
+        return int(np.prod(self.shape))
+
+    def excess(self, lhs: Any, rhs: Any) -> Any:
+        """By how much these values of its sides break it; 0 where they do not."""
+        raise NotImplementedError
+
+    @property
+    def residual(self) -> Any:
+        """By how much it is broken at the variables' values; None if one has none."""
+        lhs, rhs = evaluate(self.args)
+        return None if lhs is None or rhs is None else self.excess(as_dense(lhs), as_dense(rhs))
+
+    def violation(self) -> Any:
+        """The `residual`, which must exist."""
+        residual = self.residual
+        if residual is None:
+            raise DataError(f"{self} has a variable or parameter with no value. Solve first.")
+        return residual
+
+    def value(self, tolerance: float = 1e-8) -> bool:
+        """Whether it holds to within `tolerance`."""
+        return bool(np.all(self.violation() <= tolerance))
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        """Whether the rules prove that it describes a convex set."""
+        left, right = self.args
+        if self.needs[0] == "affine":
+            return left.is_affine() and right.is_affine()
+        return left.convex and right.concave
+
+    def check(self) -> None:
+        """Raise a DCPError that names the offending term, unless `is_dcp`."""
+        if not self.is_dcp():
+            for side, curvature in zip(self.args, self.needs, strict=True):
+                require(side, curvature, f"The constraint {self}")
+
+    def variables(self) -> list[Any]:
+        return [n for n in post_order(self.args) if not n.args and not n.constant]
+
+    def parameters(self) -> list[Any]:
+        return [n for n in post_order(self.args) if not n.args and n.parametric]
+
+    def rebuild(self, args: Sequence[Expression]) -> Constraint:
+        """The same relation between other expressions."""
+        return type(self)(*args)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        """The same relation between two expressions of the module `cp`."""
+        raise NotImplementedError
+
+    def show(self, printer: Printer) -> str:
+        """Its text or LaTeX."""
+        return f"{printer(self.args[0])} {self.symbols[printer.latex]} {printer(self.args[1])}"
+
+    def latex(self) -> str:
+        """Its LaTeX, without dollar signs."""
+        return self.show(Printer(latex=True))
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex()}$"
+
+    def __str__(self) -> str:
+        return self.show(Printer())
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self})"
+
+    def __bool__(self) -> bool:
+        raise DataError(
+            f"The constraint {self} is neither true nor false. Write a chain such as "
+            "0 <= x <= 1 as two constraints, and use .value() to test one."
+        )
+
+
+@builds("==")
+class Equality(Constraint):
+    """lhs == rhs, entry by entry. Its dual y enters the Lagrangian as yᵀ(lhs − rhs)."""
+
+    symbols = ("==", "=")
+
+    def excess(self, lhs: Any, rhs: Any) -> Any:
+        return np.abs(lhs - rhs)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return cp.constraints.Equality(*args)
+
+
+@builds("<=")
+class Inequality(Constraint):
+    """lhs <= rhs, entry by entry. Its dual is nonnegative."""
+
+    symbols, needs, allows_infinity = ("<=", r"\le"), ("convex", "concave"), True
+
+    def excess(self, lhs: Any, rhs: Any) -> Any:
+        with np.errstate(invalid="ignore"):
+            return np.where(lhs <= rhs, 0.0, lhs - rhs)[()]
+
+    def show(self, printer: Printer) -> str:
+        left, right = self.args
+        if left.constant and not right.constant:
+            return " ".join([printer(right), r"\ge" if printer.latex else ">=", printer(left)])
+        return super().show(printer)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return cp.constraints.Inequality(*args)
+
+
+@builds(">>")
+class Semidefinite(Constraint):
+    """The symmetric part of lhs − rhs is positive semidefinite, and so is its dual."""
+
+    symbols = (">>", r"\succeq")
+
+    def __init__(self, lhs: Any, rhs: Any) -> None:
+        super().__init__(lhs, rhs)
+        if len(self.shape) != 2 or self.shape[0] != self.shape[1]:
+            raise ShapeError(f"{self} needs square matrices, not shape {self.shape}.")
+
+    def excess(self, lhs: Any, rhs: Any) -> Any:
+        difference = lhs - rhs
+        return np.maximum(-np.linalg.eigvalsh(difference + difference.T)[0] / 2, 0.0)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return args[0] >> args[1]
+
+
+@builds("<")
+def _strict(lhs: Any, rhs: Any) -> Constraint:
+    raise UnsupportedError(f"A strict inequality on {lhs} has no closed set. Use <= or >=.")
+
+
+@builds("!=")
+def _unequal(lhs: Any, rhs: Any) -> Constraint:
+    raise UnsupportedError(f"A constraint != on {lhs} is not convex.")

@@ -1,0 +1,74 @@
+"""Living with pandas and SciPy: their `@`, and the labels that pandas objects carry."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from proxmodel.errors import ProxmodelWarning
+
+# These operators turn their right operand into an array instead of offering it the operation,
+# and no protocol lets an operand object. Each gets a wrapper that steps aside for an expression
+# and changes nothing else. None of the modules is imported for this.
+_GREEDY = (
+    ("scipy.sparse.linalg", "LinearOperator", "__matmul__"),
+    ("pandas", "DataFrame", "__matmul__"),
+    ("pandas", "Series", "__matmul__"),
+)
+
+
+def make_libraries_defer(expression_type: type) -> None:
+    """Let `frame @ x` and `operator @ x` reach the expression, in the libraries now loaded."""
+    for module, name, method in _GREEDY:
+        owner = getattr(sys.modules.get(module), name, None)
+        if owner is not None and not hasattr(getattr(owner, method), "defers_to_proxmodel"):
+            setattr(owner, method, _deferring(getattr(owner, method), expression_type))
+
+
+def _deferring(method: Callable[[Any, Any], Any], expression_type: type) -> Any:
+    @functools.wraps(method)
+    def wrapper(self: Any, other: Any) -> Any:
+        return NotImplemented if isinstance(other, expression_type) else method(self, other)
+
+    wrapper.defers_to_proxmodel = True  # type: ignore[attr-defined]
+    return wrapper
+
+
+def axis_labels(node: Any, axis: int) -> Any:
+    """The pandas index along one axis of a node, or None."""
+    return node.labels[axis] if node.labels and -len(node.labels) <= axis else None
+
+
+def pair_axes(a: Any, axis_a: int, b: Any, axis_b: int) -> Any:
+    """The labels of two axes that are matched by position. Warns if their orders differ."""
+    first, second = axis_labels(a, axis_a), axis_labels(b, axis_b)
+    if first is None or second is None:
+        labels = second if first is None else first
+        a.adopt_labels(axis_a, labels)
+        b.adopt_labels(axis_b, labels)
+        return labels
+    if len(first) == len(second) and not first.equals(second) and set(first) == set(second):
+        at = next(i for i, (p, q) in enumerate(zip(first, second, strict=True)) if p != q)
+        warnings.warn(
+            f"{a} and {b} carry the same labels in different orders: position {at} is "
+            f"{first[at]!r} in one and {second[at]!r} in the other. Entries are matched by "
+            "position, so reindex one of them first.",
+            ProxmodelWarning,
+            stacklevel=_user_level(),
+        )
+    return first
+
+
+def pair_entrywise(a: Any, b: Any) -> tuple[Any, ...]:
+    """The labels of an entrywise operation on two nodes."""
+    return tuple(pair_axes(a, axis, b, axis) for axis in range(-max(a.ndim, b.ndim), 0))
+
+
+def _user_level() -> int:
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("proxmodel."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,88 @@
+"""Objectives: a scalar expression and a direction."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from proxmodel.errors import DCPError, ShapeError
+from proxmodel.expressions.base import as_expression
+from proxmodel.expressions.dcp import require
+
+
+class Objective:
+    """Minimise `sign` times a scalar expression."""
+
+    sign = 1
+
+    def __init__(self, expr: Any) -> None:
+        self.expr = as_expression(expr)
+        self.args = (self.expr,)
+        if self.expr.size != 1:
+            raise ShapeError(
+                f"An objective must be a scalar, but {self.expr} has shape {self.expr.shape}. "
+                "Add its entries up with sum."
+            )
+
+    @property
+    def value(self) -> float | None:
+        """The expression's value."""
+        value = self.expr.value
+        return None if value is None else float(value.item())
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        """Whether it minimises a convex expression or maximises a concave one."""
+        return self.expr.convex if self.sign > 0 else self.expr.concave
+
+    def check(self) -> None:
+        """Raise a DCPError that names the offending term, unless `is_dcp`."""
+        require(self.expr, "convex" if self.sign > 0 else "concave", "The objective")
+
+    def variables(self) -> list[Any]:
+        return self.expr.variables()
+
+    def parameters(self) -> list[Any]:
+        return self.expr.parameters()
+
+    def __add__(self, other: Any) -> Objective:
+        if isinstance(other, int) and other == 0:
+            return self
+        if type(other) is not type(self):
+            raise DCPError("Only two Minimize, or two Maximize, objectives can be added.")
+        return type(self)(self.expr + other.expr)
+
+    def __sub__(self, other: Any) -> Objective:
+        return self + -other
+
+    def __mul__(self, weight: float) -> Objective:
+        return (Minimize if (weight >= 0) == (self.sign > 0) else Maximize)(weight * self.expr)
+
+    def __truediv__(self, divisor: float) -> Objective:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Objective:
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def latex(self) -> str:
+        """Its LaTeX, without dollar signs."""
+        return rf"\text{{{type(self).__name__.lower()}}} \quad {self.expr.latex()}"
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex()}$"
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__.lower()} {self.expr}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.expr})"
+
+
+class Minimize(Objective):
+    """The objective of making a convex expression small."""
+
+
+class Maximize(Objective):
+    """The objective of making a concave expression large."""
+
+    sign = -1

@@ -1,0 +1,258 @@
+"""Nodes that only move entries: indexing, transposes, reshapes, stacks and diagonals.
+
+Each is a NumPy function. Applied to the arguments' positions instead of their values, the same
+function tells where every entry comes from.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxmodel import linops
+from proxmodel.errors import DataError, ShapeError
+from proxmodel.expressions.affine import Affine, Weights, checked_axes, full
+from proxmodel.expressions.base import Expression, as_expression, builds
+from proxmodel.expressions.printing import TIGHT, Printer, show_key
+from proxmodel.linops import Array, Gather, LinOp
+
+
+class Rearrange(Affine):
+    """Each entry is one entry of an argument."""
+
+    adds_constants = True
+    _caches = (*Affine._caches, "origins")
+
+    def __init__(self, *args: Expression) -> None:
+        self.args = args
+        try:
+            if len(args) == 1 and not args[0].constant:
+                moved = self.numeric(args[0].positions)
+                self.origins = moved.ravel()
+            else:
+                moved = self.numeric(*[_blank(arg) for arg in args])
+        except (ValueError, IndexError, TypeError) as error:
+            shapes = ", ".join(str(arg.shape) for arg in args[:6])
+            raise ShapeError(f"{self} cannot be formed from shape {shapes}: {error}.") from None
+        if moved.size == 0:
+            raise ShapeError(f"{self} has no entries: {args[0]} has shape {args[0].shape}.")
+        super().__init__(args, moved.shape)
+
+    @property
+    def starts(self) -> Array:
+        """Where each argument starts when all are flattened and joined, and where they end."""
+        return np.cumsum([0] + [arg.size for arg in self.args])
+
+    @cached_property
+    def origins(self) -> Array:
+        """For each entry, its position among the joined arguments."""
+        pairs = zip(self.args, self.starts, strict=False)
+        return self.numeric(*[arg.positions + start for arg, start in pairs]).ravel()
+
+    def linear_map(self, values: Sequence[Any]) -> LinOp:
+        return Gather(self.origins, self.args[0].size)
+
+    def pull(self, weights: Weights) -> list[tuple[Expression, Weights]]:
+        arg = self.args[0]
+        return [(arg, np.bincount(self.origins, full(weights, self.size), arg.size))]
+
+
+def _blank(arg: Expression) -> Array:
+    return np.ndarray(arg.shape, bool, bytes(1), strides=(0,) * arg.ndim)
+
+
+@builds("index")
+class Index(Rearrange):
+    """x[key], by NumPy's rules."""
+
+    def __init__(self, x: Expression, key: Any) -> None:
+        if not isinstance(key, int | slice):
+            key = tuple(map(_own_key, key)) if isinstance(key, tuple) else _own_key(key)
+        self.key = key
+        super().__init__(x)
+
+    def numeric(self, *values: Any) -> Any:
+        return values[0][self.key]
+
+    def show(self, printer: Printer) -> str:
+        base, key = printer(self.args[0], TIGHT), show_key(self.key)
+        return f"{{{base}}}_{{{printer.name(key)}}}" if printer.latex else f"{base}[{key}]"
+
+    def rebuild(self, args: Sequence[Expression]) -> Expression:
+        return args[0][self.key]
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return self.numeric(*args)
+
+
+def _own_key(key: Any) -> Any:
+    if key is None or key is Ellipsis or isinstance(key, int | slice | np.integer):
+        return key
+    if isinstance(key, Expression):
+        raise DataError(f"{key} cannot be an index. Use integers, slices or a boolean mask.")
+    return np.array(key)
+
+
+@builds("transpose")
+class Transpose(Rearrange):
+    """The axes reversed, or in the order `axes`."""
+
+    title, takes_sparse = "transpose", True
+
+    def __init__(self, expr: Any, axes: Sequence[int] | None = None) -> None:
+        expr = as_expression(expr)
+        self.options = {"axes": None if axes is None else tuple(axes)}
+        self.takes_sparse = axes is None
+        self.labels = expr.labels[::-1] if expr.labels and axes is None else None
+        super().__init__(expr)
+
+    def numeric(self, *values: Any) -> Any:
+        axes = self.options["axes"]
+        return values[0].T if axes is None else np.transpose(values[0], axes)
+
+    def show(self, printer: Printer) -> str:
+        if self.options["axes"] is not None:
+            return super().show(printer)
+        base = printer(self.args[0], TIGHT)
+        return rf"{{{base}}}^\top" if printer.latex else f"{base}.T"
+
+
+@builds("reshape")
+class reshape(Rearrange):
+    """The entries in a new shape, read column by column unless `order="C"`."""
+
+    title = "reshape"
+
+    def __init__(self, expr: Any, shape: Any, order: str | None = None) -> None:
+        if order not in (None, "F", "C"):
+            raise DataError(f"order must be 'F' or 'C', not {order!r}.")
+        self.options = {"shape": shape, "order": order or "F"}
+        super().__init__(as_expression(expr))
+        self.options["shape"] = self.shape
+
+    def numeric(self, *values: Any) -> Any:
+        return np.reshape(values[0], self.options["shape"], order=self.options["order"])
+
+
+class broadcast_to(Rearrange):
+    """The expression repeated to fill `shape`."""
+
+    title = "broadcast_to"
+
+    def __init__(self, expr: Any, shape: Any) -> None:
+        self.options = {"shape": shape}
+        super().__init__(as_expression(expr))
+
+    def numeric(self, *values: Any) -> Any:
+        return np.broadcast_to(values[0], self.options["shape"])
+
+
+class Stack(Rearrange):
+    """Expressions joined by NumPy's `hstack`, `vstack` or `concatenate`."""
+
+    def __init__(self, title: str, items: Iterable[Any], **options: Any) -> None:
+        self.title, self.options = title, options
+        args = [as_expression(item) for item in items]
+        if not args:
+            raise ShapeError(f"{title} needs at least one expression.")
+        super().__init__(*args)
+
+    def numeric(self, *values: Any) -> Any:
+        return getattr(np, self.title)(values, **self.options)
+
+    def operator(self, maps: Sequence[LinOp | None], values: Sequence[Any]) -> LinOp:
+        columns = next(m for m in maps if m is not None).shape[1]
+        pairs = zip(self.args, maps, strict=True)
+        joined = linops.stack([m or Gather.zero(arg.size, columns) for arg, m in pairs])
+        return linops.compose(Gather(self.origins, self.size), joined)
+
+    def places(self) -> list[Array]:
+        """For each argument, the flat position in the stack of each of its entries."""
+        inverse = np.empty(self.size, np.intp)
+        inverse[self.origins] = np.arange(self.size)
+        return np.split(inverse, self.starts[1:-1])
+
+    def pull(self, weights: Weights) -> list[tuple[Expression, Weights]]:
+        if not isinstance(weights, np.ndarray):
+            return [(arg, weights) for arg in self.args]
+        return [(arg, weights[at]) for arg, at in zip(self.args, self.places(), strict=True)]
+
+    def show(self, printer: Printer) -> str:
+        return printer.call(self.title, [f"[{', '.join(printer.each(self.args))}]"])
+
+    def rebuild(self, args: Sequence[Expression]) -> Expression:
+        return Stack(self.title, args, **self.options)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return getattr(cp, self.title)(list(args), **self.options)
+
+
+def hstack(arg_list: Iterable[Any]) -> Expression:
+    """Expressions side by side; scalars and vectors end to end."""
+    return Stack("hstack", arg_list)
+
+
+def vstack(arg_list: Iterable[Any]) -> Expression:
+    """Expressions one above the other; a vector is a row."""
+    return Stack("vstack", arg_list)
+
+
+def concatenate(arg_list: Iterable[Any], axis: int | None = 0) -> Expression:
+    """Expressions joined along an existing axis."""
+    return Stack("concatenate", arg_list, axis=axis)
+
+
+def stack(arrays: Iterable[Any], axis: int = 0) -> Expression:
+    """Expressions of one shape joined along a new axis."""
+    return Stack("stack", arrays, axis=axis)
+
+
+def bmat(block_lists: Iterable[Iterable[Any]]) -> Expression:
+    """A block matrix, from a list of rows of blocks."""
+    return vstack([hstack(row) for row in block_lists])
+
+
+@builds("vec")
+def vec(X: Any, order: str | None = None) -> Expression:
+    """The entries as a vector, column by column unless `order="C"`."""
+    X = as_expression(X)
+    return X if X.ndim == 1 else reshape(X, X.size, order)
+
+
+def squeeze(expr: Any, axis: Any = None) -> Expression:
+    """The expression without its axes of length one, or without those in `axis`."""
+    expr = as_expression(expr)
+    axes = [i for i, n in enumerate(expr.shape) if n == 1]
+    axes = axes if axis is None else list(checked_axes(expr, axis))
+    return reshape(expr, tuple(n for i, n in enumerate(expr.shape) if i not in axes))
+
+
+def take(x: Expression, positions: Array) -> Expression:
+    """The entries of x at these positions, counted row by row."""
+    return vec(x, "C")[positions]
+
+
+def diag(expr: Any, k: int = 0) -> Expression:
+    """The k-th diagonal of a square matrix, or the matrix with a vector on that diagonal."""
+    expr = as_expression(expr)
+    if expr.is_vector():
+        # Position 0 of the padded vector is a zero.
+        return hstack([0.0, vec(expr)])[np.diag(np.arange(1, expr.size + 1), k)]
+    return take(expr, np.diag(square_matrix(expr, "diag").positions, k))
+
+
+def upper_tri(expr: Any) -> Expression:
+    """The entries above the diagonal, row by row, as a column."""
+    expr = square_matrix(expr, "upper_tri")
+    return take(expr, expr.positions[np.triu_indices(expr.shape[0], 1)][:, None])
+
+
+def square_matrix(expr: Any, user: str) -> Expression:
+    """The expression, which the function `user` needs to be a square matrix."""
+    expr = as_expression(expr)
+    if expr.ndim != 2 or expr.shape[0] != expr.shape[1]:
+        raise ShapeError(f"{user} takes a square matrix, but {expr} has shape {expr.shape}.")
+    return expr

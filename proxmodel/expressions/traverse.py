@@ -1,0 +1,73 @@
+"""Walks over an expression graph. None of them recurses, and each visits a node once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.expressions.data import as_dense
+
+
+def post_order(
+    roots: Iterable[Any], children: Callable[[Any], Sequence[Any]] | None = None
+) -> list[Any]:
+    """The nodes under `roots`, each after its `children` (by default, its arguments)."""
+    order: list[Any] = []
+    seen = set()
+    stack = [(None, iter(roots))]
+    while stack:
+        for node in stack[-1][1]:
+            if node not in seen:
+                seen.add(node)
+                below = node.args if children is None else children(node)
+                if below:
+                    stack.append((node, iter(below)))
+                    break
+                order.append(node)
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]
+
+
+def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> list[Any]:
+    """The value of each root, or None where a leaf has none. `values` overrides nodes' own."""
+    known = dict(values or {})
+    with np.errstate(all="ignore"):
+        for node in post_order(roots, (lambda n: () if n in known else n.args) if known else None):
+            if node not in known:
+                known[node] = apply(node, [known[arg] for arg in node.args])
+    return [known[root] for root in roots]
+
+
+def apply(node: Any, values: list[Any]) -> Any:
+    """The value of one node, given those of its arguments."""
+    for value in values:
+        if value is None:
+            return None
+    return node.numeric(*(values if node.takes_sparse else map(as_dense, values)))
+
+
+def flatten_graph(root: Any, shallow: int) -> list[Any]:
+    """The graph as a flat list, for pickling. Nodes up to depth `shallow` stay as they are."""
+    order = post_order([root], lambda node: node.args if node.depth > shallow else ())
+    number = {node: i for i, node in enumerate(order)}
+    return [
+        (type(node), {**node.__getstate__(), "args": [number[arg] for arg in node.args]})
+        if node.depth > shallow
+        else node
+        for node in order
+    ]
+
+
+def restore_graph(records: list[Any]) -> Any:
+    """The inverse of `flatten_graph`."""
+    nodes: list[Any] = []
+    for record in records:
+        if isinstance(record, tuple):
+            cls, state = record
+            record = object.__new__(cls)
+            vars(record).update(state, args=tuple(nodes[i] for i in state["args"]))
+        nodes.append(record)
+    return nodes[-1]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxmodel.canonicalize.parts import BudgetPart, ConsensusPart, Part
+from proxmodel.canonicalize.candidates import BudgetPart, ConsensusPart, Part
 from proxmodel.canonicalize.rows import Rows, tidy
 from proxmodel.composite import Function
 from proxmodel.functions import Ball, L1Ball, Piecewise, SpectralBall

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxmodel.canonicalize.parts import Part
+from proxmodel.canonicalize.candidates import Part
 from proxmodel.canonicalize.recognize import NORMS
 from proxmodel.canonicalize.rows import tidy
 from proxmodel.composite import Function

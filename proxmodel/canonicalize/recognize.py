@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.canonicalize.parts import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
+from proxmodel.canonicalize.candidates import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
 from proxmodel.canonicalize.rows import Pattern, Rows
 from proxmodel.composite import Function, Term
 from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs

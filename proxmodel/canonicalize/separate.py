@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from proxmodel.canonicalize.candidates import Part
 from proxmodel.canonicalize.fuse import Fusion, clashes, fuse, keeps_signs
-from proxmodel.canonicalize.parts import Part
 from proxmodel.canonicalize.rows import Bundle
 from proxmodel.composite import Function
 from proxmodel.functions import Affine, Budget, Consensus, GroupNorm

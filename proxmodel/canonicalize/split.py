@@ -12,11 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.canonicalize import contradictions
+from proxmodel.canonicalize.candidates import Part, TermPart
+from proxmodel.canonicalize.contradictions import (
+    crossed_bounds,
+    false_constant,
+    negative_radius,
+    part_against_bounds,
+)
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE, Fusion, fuse
 from proxmodel.canonicalize.narrate import coupled_notes, names, overlap_note
 from proxmodel.canonicalize.notes import Note
-from proxmodel.canonicalize.parts import Part, TermPart
 from proxmodel.canonicalize.recognize import idle_rows, recognize_rows, recognize_term
 from proxmodel.canonicalize.recover import recover
 from proxmodel.canonicalize.rows import Bundle, Rows, read_pattern
@@ -141,7 +146,7 @@ class _Sorter:
         tables = []
         for term, ids in zip(self.terms, self.ids, strict=True):
             function = term.function
-            self._contradict(contradictions.negative_radius(function))
+            self._contradict(negative_radius(function))
             if (pattern := read_pattern(term.operator)) is None:
                 continue
             if isinstance(function, Piecewise):
@@ -157,11 +162,11 @@ class _Sorter:
             self._recognize_rows(Rows.join(tables))
         total = self.entrywise.total if self.entrywise else None
         if total and total.is_bounded:
-            self._contradict(contradictions.crossed_bounds(total, self._entry_name))
+            self._contradict(crossed_bounds(total, self._entry_name))
         for part in self.parts:
             self.recognized[part.ids] = True
             if self.contradiction is None:
-                self._contradict(contradictions.part_against_bounds(part, total, self.describe))
+                self._contradict(part_against_bounds(part, total, self.describe))
 
     def _entry_name(self, entry: int) -> str:
         return self.describe(np.array([entry]))
@@ -171,7 +176,7 @@ class _Sorter:
         counts = rows.pattern.counts * (function.sloped_entries | function.bounded_entries)
         if not counts.all():
             fixed = rows.take(counts == 0)
-            self._contradict(contradictions.false_constant(fixed, np.abs(rows.offset).max()))
+            self._contradict(false_constant(fixed, np.abs(rows.offset).max()))
             self.absorbed[fixed.ids] = True
             self.levels[fixed.ids] += fixed.function.values(fixed.offset)
             self.duals[fixed.ids] = np.clip(0.0, *fixed.function.subdifferential(fixed.offset))

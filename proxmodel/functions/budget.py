@@ -103,7 +103,8 @@ class Budget(Function):
         total = np.zeros(self.blocks.count)
         # A large v hides the last digits of ν. Each pass moves the origin to ν and finds 15 more.
         for _ in range(12):
-            z, nu, met = self._search(centres, rate, target, z)
+            quick = len(target) == 1 and self._newton(centres, rate, float(target[0]), z)
+            z, nu, met = quick or self._search(centres, rate, target, z)
             total += nu
             if met:
                 break
@@ -113,6 +114,26 @@ class Budget(Function):
     def _settle(self, centres: Array) -> Array:
         entrywise = self.entrywise
         return entrywise.settle(centres) if entrywise.is_sloped else entrywise.clip(centres[0])
+
+    def _newton(
+        self, centres: Array, rate: Array, target: float, z: Array
+    ) -> tuple[Array, Array, bool] | None:
+        """`_search` for one block, in scalars. None as soon as it would need a safeguard."""
+        normal, curvature, rounding = self.normal, self.normal * rate, float(self.rounding[0])
+        nu, low, high = 0.0, -np.inf, np.inf
+        for _ in range(_NEWTON_STEPS):
+            parts = normal * z
+            excess = float(parts.sum()) - target
+            if not abs(excess) > rounding * float(np.abs(parts).sum()):
+                return z, np.array([nu]), True
+            low, high = (nu, high) if excess > 0 else (low, nu)
+            slope = float(curvature @ self.entrywise.free(z))
+            if slope and abs(excess) <= 4 * EPSILON * abs(nu) * slope:
+                return z, np.array([nu]), False
+            if not (slope and low < (nu := nu + excess / slope) < high):
+                break
+            z = self._settle(centres - nu * rate)
+        return None
 
     def _search(
         self, centres: Array, rate: Array, target: Array, z: Array
@@ -219,7 +240,8 @@ class Budget(Function):
         sign_high = np.where(np.isinf(self.ceiling), 0.0, np.inf)
         low, high = np.maximum(blocks.max(lows), sign_low), np.minimum(blocks.min(highs), sign_high)
         owners = np.concatenate([np.tile(labels, len(turns)), np.arange(blocks.count)])
-        points = np.clip(np.append(turns, np.zeros(blocks.count)), low[owners], high[owners])
+        corner = np.where(self.floor == self.ceiling, turns[0, blocks.members], 0.0)
+        points = np.clip(np.append(turns, corner), low[owners], high[owners])
         points = np.clip(points, sign_low[owners], sign_high[owners])
         points = points[np.lexsort((points, owners))]
         last = np.cumsum(np.bincount(owners)) - 1
@@ -228,7 +250,7 @@ class Budget(Function):
         def limit(nu: Array) -> Array:
             return np.where(nu > 0, self.ceiling, np.where(nu < 0, self.floor, 0.0))
 
-        while (first < last).any():
+        while (points[first] < points[last]).any():
             middle = (first + last) // 2
             left, right = points[middle], points[np.minimum(middle + 1, last)]
             nu = (left + right) / 2

@@ -75,7 +75,11 @@ class Epigraph(Function):
             z = inner.prox(v, metric)
             normal = self._normal(v, z, u, metric)
             along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
-            return s + lam / u_t - inner.values(z), 1 / u_t + along
+            height, slope = inner.values(z), 1 / u_t + along
+            miss = s + lam / u_t - height
+            # A slope that promises to close a real miss in a tiny step is rounding: bisect instead.
+            is_real = np.abs(miss) > 1e-6 * (np.abs(s) + np.abs(height))
+            return miss, np.where(is_real & (np.abs(miss) < 1e-9 * slope * lam), np.nan, slope)
 
         lower, upper = np.full(blocks.count, _LEAST), np.clip(u_t * excess, _LEAST, _MOST)
         if np.isinf(excess).any():  # the nearest point of the domain may already be low enough

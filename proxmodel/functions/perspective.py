@@ -60,7 +60,7 @@ class RelativeEntropy(Weighted):
             return rho * b - a, b + rho * tb + ta / rho
 
         # b > 0 needs ρ above this. If a ≤ 0 already there, the prox is the origin.
-        lower = np.clip(ratio(-vb, tb, 1e100) * (vb < 0), 1e-100, 1e100)
+        lower = np.clip(ratio(-vb, tb, 1e100) * (vb < 0), 1e-140, 1e100)
         apex = (vb <= 0) & (point(lower)[0] <= 0)
         rho = increasing_root(equation, lower, np.where(apex, lower, 1e100), np.ones(self.pairs))
         a, b = point(rho)

@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxmodel.functions.partition import Partition, ratio
+from proxmodel.functions.partition import Partition
 from proxmodel.linops import Array
 
 EPSILON = float(np.finfo(float).eps)
 EDGE = 1e-150  # stands for the edge of an open domain
+_SMALLEST = float(np.finfo(float).tiny)
 _MAGNITUDE = np.int64(2**63 - 1)
 
 
@@ -65,7 +66,7 @@ def secular_root(top: Array, shift: Array, blocks: Partition) -> Array:
         squares = (top / bottom) ** 2
         total = blocks.sum(squares)
         excess = np.maximum(np.sqrt(total) - 1, 0.0)
-        t = t + ratio(excess * total, blocks.sum(squares / bottom))
-        if not excess.max() > 1e-13:
+        t = t + excess * total / (blocks.sum(squares / bottom) + _SMALLEST)
+        if not excess.max() > 1e-11:
             break
     return t

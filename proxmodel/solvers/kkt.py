@@ -14,6 +14,7 @@ import numpy as np
 from proxmodel.composite import Composite
 from proxmodel.linops import Array, Explicit, Gather
 from proxmodel.solvers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.stopping import MARGIN, ROUNDING, relative
 
@@ -75,11 +76,20 @@ class KKTError:
         forgiving = max(self.scale, 1e-4 * self.work)
         self.progress = max(relative(self.bound, forgiving), self.infeasibility)
 
-    @property
-    def gap(self) -> float | None:
-        """A true duality gap, if the multipliers are dual feasible to rounding."""
+    def outcome(self, status: str) -> Outcome:
+        """This point as the end of a solve. Its bound is a true gap if the force is rounding."""
         noise = ROUNDING * self.work
-        return self.bound + noise if self.dual <= 10 * noise else None
+        return Outcome(
+            status,
+            self.x,
+            self.residual,
+            self.objective,
+            subgradients=self.subgradients,
+            duals=self.duals,
+            magnitude=self.work + 1e11 * (self.primal + self._noise(1e-11)),
+            reach=np.maximum(np.abs(self.x), 1e-3 * self.size * self.lagrangian.sizes),
+            gap=self.bound + noise if self.dual <= 10 * noise else None,
+        )
 
     def is_optimal(self, tol: float, decrease: float) -> bool:
         """Whether the promise holds with room to spare."""

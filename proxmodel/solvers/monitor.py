@@ -67,6 +67,8 @@ class Outcome:
     advice: str = ""  # why the status is not `optimal`, and what to try
     subgradients: Sequence[Array] | None = None  # one a block
     duals: Sequence[Array] = ()  # one a coupled term
+    magnitude: float = 0.0  # of the terms that cancel in the objective
+    reach: Array | None = None  # a size for each entry of x, even where it is near zero
     gap: float | None = None  # a true bound on objective − F*, where one came for free
 
 

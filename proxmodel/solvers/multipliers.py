@@ -59,27 +59,27 @@ def multiplier_states(
 
         decrease = np.inf if previous is None else abs(previous.varying - error.varying)
         if error.is_optimal(tol, decrease):
-            return _outcome("optimal", error)
+            return error.outcome("optimal")
         if best is None or not error.progress >= best.progress:
             best = error
         if error.progress <= tol or error.infeasibility <= 0.1 * tol:
             if error.is_optimal_at_last(tol, decrease):
                 if accepted is not None and not error.bound < accepted.bound / 2:
-                    return _outcome("optimal", min(error, accepted, key=lambda e: e.bound))
+                    return min(error, accepted, key=lambda e: e.bound).outcome("optimal")
                 accepted = error
         idle, mark = (0, error.progress) if error.progress < mark / 1.5 else (idle + 1, mark)
         is_lost = not np.isfinite(force).all() or not error.size < 1e100
         if idle >= _PATIENCE or is_lost or not budget.left:
             if accepted is not None:
-                return _outcome("optimal", accepted)
+                return accepted.outcome("optimal")
         if diagnose is not None and (idle >= _SUSPICION or is_lost) and not best.progress < 1e-9:
             verdict, diagnose = diagnose(error.x if not is_lost else best.x), None
             if verdict is not None:
                 return verdict
         if not budget.left:
-            return _outcome("user_limit", best)
+            return best.outcome("user_limit")
         if idle >= _PATIENCE or is_lost:
-            return _outcome("stalled", best)
+            return best.outcome("stalled")
 
         previous, x = error, iterate.x
         drift = _drift(lagrangian, iterate)
@@ -178,14 +178,3 @@ def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
     return variation / lagrangian.size or 1.0
 
 
-def _outcome(status: str, error: KKTError) -> Outcome:
-    return Outcome(
-        status,
-        error.x,
-        error.residual,
-        error.objective,
-        "",
-        error.subgradients,
-        error.duals,
-        error.gap,
-    )

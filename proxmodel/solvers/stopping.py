@@ -20,6 +20,7 @@ import numpy as np
 from proxmodel.linops import Array, Explicit
 from proxmodel.solvers.curvature import row_curvatures
 from proxmodel.solvers.gap import EPSILON, Gap, duality_gap
+from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Point
 
@@ -95,6 +96,12 @@ class Assessment:
         if self.gap.value <= tol * abs(self.objective) + self.objective_noise:
             return True
         return self.is_at_rounding and not self.gap.is_sharp and self._is_settled(tol, decrease)
+
+    def outcome(self, status: str) -> Outcome:
+        """This point as the end of a solve."""
+        gap = self.gap.value if status == "optimal" and self.gap.is_sharp else None
+        magnitude = self.magnitude + self.norm**2
+        return Outcome(status, self.point.x, self.residual, self.objective, magnitude=magnitude, gap=gap)
 
     def _is_settled(self, tol: float, decrease: float) -> bool:
         return decrease <= 10 * MARGIN * tol * self.scale + self.objective_noise

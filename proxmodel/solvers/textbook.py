@@ -111,10 +111,7 @@ class _Judge:
 
     def outcome(self, point: Point, limited: bool) -> Outcome:
         """The verdict on the last point."""
-        if not self.accepted:
-            final = self._assess(point, True)
-            self.residual = final.residual
-            self.accepted = not limited and final.is_optimal_at_last(self.tol, 0.0)
-        status = "optimal" if self.accepted else "user_limit" if limited else "stalled"
-        objective = point.value + self.g.value(point.x) + self.constant
-        return Outcome(status, point.x, self.residual, objective)
+        final = self._assess(point, True)
+        if self.accepted or (not limited and final.is_optimal_at_last(self.tol, 0.0)):
+            return final.outcome("optimal")
+        return final.outcome("user_limit" if limited else "stalled")

@@ -51,12 +51,11 @@ def working_set_states(
         )
         yield State(budget.iterations, point.x, error.objective, error.residual)
         if is_optimal:
-            gap = error.gap.value if error.gap.value <= tol * abs(error.objective) else None
-            return Outcome("optimal", point.x, error.residual, error.objective, gap=gap)
+            return error.outcome("optimal")
         if not budget.left:
-            return Outcome("user_limit", point.x, error.residual, error.objective)
+            return error.outcome("user_limit")
         if idle >= _PATIENCE * (1 if is_complete else 4) or not error.bound < 1e150:
-            return Outcome("stalled", point.x, error.residual, error.objective)
+            return error.outcome("stalled")
 
         target, exact = _inner_target(error, tol, is_complete, f.is_quadratic)
         start = Progress(x, gradient, np.inf, stiffness, 0)

@@ -1,0 +1,170 @@
+"""One solve from start to end: compile, iterate, then write the answer into the model."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxmodel.canonicalize import Compiler
+from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.report.advice import status_and_advice
+from proxmodel.report.progress import Bar, Log
+from proxmodel.report.stats import SolverStats
+from proxmodel.report.verify import verify
+from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.driver import solve_states
+from proxmodel.solvers.lower_bound import block_subgradients, certified_gap
+from proxmodel.solvers.metrics import MetricRule
+from proxmodel.solvers.monitor import Budget, Options, Outcome, Record, State
+from proxmodel.solvers.textbook import TEXTBOOK_SOLVERS
+
+
+def checked_options(
+    solver: Any, tol: float, max_iters: int, time_limit: float | None, extra: dict[str, Any]
+) -> Options:
+    """The arguments of `solve`, or an error that names the wrong one."""
+    solver = "auto" if solver is None else solver.lower() if isinstance(solver, str) else solver
+    if not isinstance(solver, MetricRule) and solver not in ("auto", *TEXTBOOK_SOLVERS):
+        raise UnsupportedError(
+            f"There is no solver {solver!r}. Choose 'auto', one of {TEXTBOOK_SOLVERS}, or an "
+            "instance of a MetricRule. To run one of CVXPY's, use compare(solver=...)."
+        )
+    for name in extra.keys() - {"mu", "memory", "beta"}:
+        raise DataError(
+            f"solve has no option {name!r}. It takes solver, tol, max_iters, time_limit, "
+            "warm_start, verbose, callback, mu, memory and beta."
+        )
+    if extra and solver == "auto":
+        raise DataError(
+            f"{', '.join(extra)} belongs to the textbook methods, and solver='auto' tunes itself. "
+            "Pass solver='dbb' too."
+        )
+    options = Options(solver, tol, max_iters, time_limit, **extra)
+    for name, low, high, is_whole in (
+        ("tol", 0, 1, False),
+        ("max_iters", 0, math.inf, True),
+        ("time_limit", 0, math.inf, False),
+        ("mu", 0, math.inf, False),
+        ("memory", 0, math.inf, True),
+        ("beta", 1, math.inf, False),
+    ):
+        value = getattr(options, name)
+        if name == "time_limit" and (value is None or value == math.inf):
+            continue
+        if not (isinstance(value, numbers.Real | np.number) and low < value < high) or (
+            is_whole and value % 1
+        ):
+            kind = "a whole number" if is_whole else "a number"
+            span = f"above {low}" + (f" and below {high}" if high < math.inf else "")
+            raise DataError(f"{name} must be {kind} {span}, not {value!r}.")
+    return replace(options, max_iters=int(max_iters), memory=int(options.memory))
+
+
+class Run:
+    """A solve. After `states` ends, however it ends, the fields below hold the result."""
+
+    status: str | None = None
+    value: float = math.nan
+    advice = ""
+    stats: SolverStats | None = None
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        options: Options,
+        warm_start: bool,
+        curvature: Curvature,
+        verbose: bool = False,
+    ) -> None:
+        self._started = time.perf_counter()
+        self._form = compiler.compile()
+        self._objective, self._constraints = compiler.objective, compiler.constraints
+        self._setup_time = time.perf_counter() - self._started
+        self._options, self._curvature, self._verbose = options, curvature, verbose
+        self._guess = self._form.start() if warm_start else None
+        self._history: list[Record] = []
+
+    def states(self, show: bool) -> Generator[State, None, None]:
+        """The states, with the user's objective. `show` puts each one's point in the variables."""
+        form, options = self._form, self._options
+        budget = Budget(options.max_iters, options.time_limit, started=self._started)
+        display = Log(self._title()) if self._verbose else Bar(options.tol)
+        source = solve_states(form.composite, self._guess, options, budget, self._curvature)
+        best: State | None = None
+        outcome: Outcome | None = None
+        try:
+            while True:
+                try:
+                    state = next(source)
+                except StopIteration as end:
+                    outcome = end.value
+                    return
+                if best is None or not self._rank(state) > self._rank(best):
+                    best = state
+                if (objective := form.user_objective(state.objective)) != state.objective:
+                    state = replace(state, objective=objective)
+                self._history.append(
+                    Record(state.iteration, objective, state.residual, budget.seconds)
+                )
+                display.update(self._history[-1])
+                if show:
+                    form.store(state.x)
+                yield state
+        finally:
+            if best is not None and (outcome is None or outcome.status == "user_limit"):
+                outcome = outcome or Outcome("interrupted", best.x)
+                outcome = replace(
+                    outcome, x=best.x, residual=best.residual, objective=best.objective, gap=None
+                )
+            if outcome is not None:
+                self._finish(outcome, budget)
+            display.close(f"{self.status} after {budget.iterations} iterations: {self.value:.10g}")
+
+    def _rank(self, state: State) -> float:
+        """Lower is better. With coupled terms, a low objective may just be an infeasible point."""
+        return state.objective if self._form.composite.is_separable else state.residual
+
+    def _title(self) -> str:
+        problem = self._form.composite
+        return (
+            f"proxmodel: {problem.size:,} unknowns; smooth terms: {len(problem.smooth)}, kinds of "
+            f"block: {len(problem.blocks)}, coupled terms: {len(problem.coupled)}"
+        )
+
+    def _finish(self, outcome: Outcome, budget: Budget) -> None:
+        form, problem, x = self._form, self._form.composite, outcome.x
+        form.store(x)
+        if x is None:
+            form.clear_duals()
+            ends = {"infeasible": math.inf, "unbounded": -math.inf}
+            self.value = form.sign * ends.get(outcome.status, math.nan)
+        else:
+            self.value, complaint = verify(self._objective, self._constraints, form, outcome, self._options.tol)
+            if complaint and outcome.status == "optimal":
+                outcome = replace(outcome, status="mismatch", advice=complaint)
+            if self._constraints:
+                subgradients, duals = block_subgradients(problem, outcome)
+                form.store_duals(x, subgradients, duals)
+        self.status, self.advice = status_and_advice(outcome, self._options, budget)
+
+        def find_gap() -> float | None:
+            gap = certified_gap(problem, outcome)
+            return None if gap is None else form.user_gap(outcome.objective, gap)
+
+        solver = self._options.solver
+        self.stats = SolverStats(
+            solver if isinstance(solver, str) else type(solver).__name__,
+            budget.seconds - self._setup_time,
+            self._setup_time,
+            budget.iterations,
+            {"methods": budget.methods},
+            outcome.residual,
+            self._history,
+            find_gap,
+        )

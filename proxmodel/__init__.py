@@ -55,7 +55,8 @@ from proxmodel.expressions.rearrange import (
     vstack,
 )
 from proxmodel.expressions.reductions import convolve, cumsum, diff, mean, sum, trace
-from proxmodel.problem import Problem, prox
+from proxmodel.problem import Problem
+from proxmodel.proximal import prox
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
@@ -77,6 +78,7 @@ __all__ = [
     "DataError",
     "Expression",
     "Maximize",
+    "MetricRule",
     "Minimize",
     "Parameter",
     "Problem",

@@ -95,7 +95,7 @@ class Norm2(_Norm):
         if x.linear:
             return None
         if isinstance(x, Abs):
-            return Rewrite(Norm2(*x.args, **self.options), "a norm ignores signs")
+            return Rewrite(Norm2(x.args[0], **self.options), "a norm ignores signs")
         parts = x.args if isinstance(x, Stack) else (x,)
         if not self.shape and any(type(part) in (Norm2, Abs) for part in parts):
             inner = [vec(part.args[0] if type(part) in (Norm2, Abs) else part) for part in parts]

@@ -86,7 +86,7 @@ class Power(Entrywise):
         if isinstance(x, pos):
             return Rewrite(Power(x.args[0], p, "positive"), "a power of pos(z) is smooth")
         if p == 2 and x.title == "norm2":
-            return Rewrite(sum_squares(*x.args, **x.options), "a squared norm is a sum of squares")
+            return Rewrite(sum_squares(x.args[0], **x.options), "a squared norm is a sum of squares")
         if self.sides != "both":
             return Rewrite(Power(x, p, "both")) if x.is_nonneg() else super().simplify()
         if isinstance(x, Negate):

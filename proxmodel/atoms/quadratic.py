@@ -214,7 +214,7 @@ class quadratic(Defined):
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         x, q = (cp.vec(args[i], order="F") for i in (0, 2))
-        form = quad_form(*self.args[:2])
+        form = quad_form(self.args[0], self.args[1])
         value = form.to_cvxpy(cp, args[:2]) if isinstance(form, QuadForm) else x @ args[1] @ x
         return 0.5 * value + q @ x + cp.sum(args[3])
 

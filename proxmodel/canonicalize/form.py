@@ -46,6 +46,19 @@ class Form:
         """Entries of x by the names of their variables."""
         return describe(self.layout, entries)
 
+    def user_objective(self, objective: float) -> float:
+        """The user's objective, given the composite form's."""
+        if (squared := self.squared) is not None:
+            objective = squared.weight * (2 * max(objective, 0.0)) ** 0.5 + squared.constant
+        return self.sign * objective
+
+    def user_gap(self, objective: float, gap: float) -> float:
+        """How far the user's objective moves when the composite form's falls by `gap`."""
+        if self.squared is None:
+            return gap
+        high, low = (2 * max(objective, gap)) ** 0.5, (2 * max(objective - gap, 0.0)) ** 0.5
+        return self.squared.weight * 2 * gap / (high + low) if gap else 0.0
+
     def start(self) -> Array | None:
         """x from the variables' values, with 0 where there is none; None if none has one."""
         known = [variable for variable in self.variables if variable.value is not None]

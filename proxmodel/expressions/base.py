@@ -79,7 +79,7 @@ class Expression:
     takes_sparse = False  # `numeric` accepts sparse matrices and operators
     labels: tuple[Any, ...] | None = None  # a pandas index, or None, for each axis
     _signs: int | None = None
-    _caches = ("positions", "simplified")
+    _caches: tuple[str, ...] = ("positions", "simplified")  # left out of a pickle
 
     __array_ufunc__ = None
     __array_priority__ = 100

@@ -52,7 +52,7 @@ class Sum(Affine):
 def sum(expr: Any, axis: Any = None, keepdims: bool = False) -> Expression:
     """Σ xᵢ, over all entries or along `axis`. A list of expressions is added term by term."""
     if isinstance(expr, list) and any(isinstance(item, Expression) for item in expr):
-        return builtins.sum(expr)
+        return as_expression(builtins.sum(expr))
     return Sum(as_expression(expr), axis, keepdims)
 
 

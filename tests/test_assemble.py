@@ -235,7 +235,13 @@ def test_random_models_keep_their_meaning(seed):
 def test_symmetric_matrix_is_one_block():
     index = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]).ravel()
     unfold = Gather(index[::-1].copy(), 6, 2 * np.where(np.eye(3), 1, 1 / np.sqrt(2)).ravel())
-    for function in (fn.SemidefiniteCone(3), fn.NuclearNorm((3, 3)), fn.LargestEigenvalue(3)):
+    frobenius = [kind(np.zeros(9, int), 1.5) for kind in (fn.GroupNorm, fn.Ball)]
+    for function in (
+        *frobenius,
+        fn.SemidefiniteCone(3),
+        fn.NuclearNorm((3, 3)),
+        fn.LargestEigenvalue(3),
+    ):
         assert check([term(function, unfold, 0.3)], size=6).is_separable
 
 

@@ -324,7 +324,14 @@ def test_concatenation_is_a_sum(name):
     both = function.concatenate([function, other])
     (v, u), (w, t) = points(function, 2)
     expected = np.concatenate([function.prox(v, u), other.prox(w, t)])
-    assert both.prox(np.concatenate([v, w]), np.concatenate([u, t])) == pytest.approx(expected)
+    point, metric, n = np.concatenate([v, w]), np.concatenate([u, t]), function.size
+    assert both.prox(point, metric) == pytest.approx(expected)
+    assert both.value(expected) == pytest.approx(
+        function.value(expected[:n]) + other.value(expected[n:])
+    )
+    if function.pieces() is None:
+        corner = dense(both.prox_jacobian(point, metric, expected))[:n, :n]
+        assert corner == pytest.approx(dense(function.prox_jacobian(v, u, expected[:n])), abs=1e-9)
 
 
 @having(lambda function: function.has_faces)

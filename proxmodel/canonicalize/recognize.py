@@ -17,7 +17,7 @@ from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import Partition
 from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Gather
 
 NORMS = (GroupNorm, MaxAbs, Ball, L1Ball)  # they ignore signs, and entries that are always zero
 _FEW_ROWS = 4  # among this many overlapping constraints, any one is worth holding exactly
@@ -172,6 +172,8 @@ def recognize_term(term: Term, pattern: Pattern, ids: Array, idle: Array) -> lis
     labels, centre = function.labels[rows], -offset[rows] / scale + 0.0
     blocks = Partition(labels, function.blocks.count)
     usable = ~blocks.any(_repeats(index, labels))
+    if isinstance(function, GroupNorm | Ball) and len(usable) == 1 and not usable[0]:
+        return _without_repeats(function, Gather(index, index.max() + 1, scale), centre, ids[rows])
     magnitude = np.abs(scale) if isinstance(function, NORMS) else scale
     plain = ~blocks.any(centre != 0) & blocks.is_constant(magnitude) & ~blocks.any(magnitude < 0)
     if not (function.is_homogeneous or isinstance(function, NORMS)):
@@ -206,6 +208,21 @@ def _repeats(index: Array, labels: Array) -> Array:
         order = np.lexsort((index, labels))
         repeats[order[1:]] = (np.diff(index[order]) == 0) & (np.diff(labels[order]) == 0)
     return repeats
+
+
+def _without_repeats(
+    function: GroupNorm | Ball, reads: Gather, centre: Array, ids: Array
+) -> list[Part]:
+    """One Euclidean norm that reads entries twice, as a symmetric matrix's does: squares add."""
+    index, position = np.unique(reads.index, return_inverse=True)
+    copies, scale = Partition(position), np.sqrt(np.bincount(position, reads.values**2))
+    if not copies.is_constant(centre).all():
+        return []
+    lift = Gather(position, len(index), reads.values / scale[position])
+    norm: Function = type(function)(np.zeros(len(index), np.intp), function.weights)
+    scale = np.where(np.abs(scale - scale[0]) <= _ROUNDING * scale, scale[0], scale)
+    norm = Affine(norm, scale, centre[copies.members])
+    return [TermPart(norm, index, np.zeros(len(index), np.intp), ids, scale, lift)]
 
 
 def _whole(function: Function, pattern: Pattern, offset: Array, ids: Array) -> Part | None:

@@ -19,6 +19,7 @@ from proxmodel.composite import Function
 from proxmodel.functions import Affine, Budget, Consensus, GroupNorm
 from proxmodel.functions.epigraph import Epigraph
 from proxmodel.functions.partition import Partition
+from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.spectral import Spectral, Triangle
 from proxmodel.linops import Array
 
@@ -69,7 +70,9 @@ def term_graph(size: int, reads: Sequence[Array]) -> tuple[list[Edge], set[int]]
 
 def worth(function: Function) -> float:
     """How much it matters, per entry, that the function stays in g."""
-    inner = function.inner if isinstance(function, Affine) else function
+    inner = function
+    while isinstance(inner, Affine | Reordered):
+        inner = inner.inner
     if not function.is_indicator:
         return 3e-9 if isinstance(inner, GroupNorm | Spectral | Triangle) else 1e-9
     if isinstance(inner, Spectral | Triangle):

@@ -6,6 +6,9 @@ block is the root of the increasing function t − φ(z).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,6 +17,7 @@ from proxmodel.functions.euclidean import GroupNorm
 from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.roots import EPSILON, increasing_root
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
@@ -77,9 +81,11 @@ class Epigraph(Function):
             along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
             height, slope = inner.values(z), 1 / u_t + along
             miss = s + lam / u_t - height
-            # A slope that promises to close a real miss in a tiny step is rounding: bisect instead.
+            # A slope that would close a real miss in a tiny step is rounding: bisect.
             is_real = np.abs(miss) > 1e-6 * (np.abs(s) + np.abs(height))
-            return miss, np.where(is_real & (np.abs(miss) < 1e-9 * slope * lam), np.nan, slope)
+            return miss, np.where(
+                is_real & (np.abs(miss) < 1e-9 * np.abs(slope) * lam), np.nan, slope
+            )
 
         lower, upper = np.full(blocks.count, _LEAST), np.clip(u_t * excess, _LEAST, _MOST)
         if np.isinf(excess).any():  # the nearest point of the domain may already be low enough
@@ -154,6 +160,16 @@ class Epigraph(Function):
         if isinstance(recession, Piecewise) and recession.is_indicator:
             return Piecewise.concatenate([recession, Piecewise.box(self.blocks.count, 0.0, np.inf)])
         return recession and epigraph(recession)
+
+    @property
+    def kind(self) -> Any:
+        return self.inner.kind and (Epigraph, self.inner.kind)
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Epigraph]) -> Function:
+        inner = functions[0].inner.concatenate([function.inner for function in functions])
+        sections = [(function.split, function.blocks.count) for function in functions]
+        return Reordered.of_sections(epigraph(inner), sections)
 
 
 class SecondOrderCone(Epigraph):

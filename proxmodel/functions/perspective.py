@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Weighted, resolvent
-from proxmodel.functions.partition import Partition, filled, ratio
+from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.roots import EDGE, increasing_root
 from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric
 
@@ -78,6 +80,16 @@ class RelativeEntropy(Weighted):
 
     def domain(self) -> Function:
         return Piecewise.box(self.size, 0.0, np.inf)
+
+    @property
+    def kind(self) -> Any:
+        return RelativeEntropy
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[RelativeEntropy]) -> Function:
+        weights = np.concatenate([function.weights for function in functions])
+        sections = [(function.pairs, function.pairs) for function in functions]
+        return Reordered.of_sections(cls(len(weights), weights), sections)
 
 
 class QuadOverLin(Weighted):
@@ -157,3 +169,14 @@ class QuadOverLin(Weighted):
     def domain(self) -> Function:
         lower = np.where(np.arange(self.size) < self.split, -np.inf, 0.0)
         return Piecewise.box(self.size, lower, np.inf)
+
+    @property
+    def kind(self) -> Any:
+        return QuadOverLin
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[QuadOverLin]) -> Function:
+        labels = join_labels([function.blocks for function in functions])
+        weights = np.concatenate([function.weights for function in functions])
+        sections = [(function.split, function.blocks.count) for function in functions]
+        return Reordered.of_sections(cls(labels, weights), sections)

@@ -58,7 +58,8 @@ def solve_qp(m: Any, path: Path, optimum: float, options: Record) -> Record:
         problem = m.Problem(m.Minimize(0.5 * m.quad_form(x, P) + q @ x + r), constraints)
         problem.solve(**options)
     except Exception as error:  # one problem's failure must not hide the other results
-        status = "refused" if isinstance(error, ProxmodelError) else "crashed"
+        refusal = ProxmodelError if m.__name__ == "proxmodel" else m.DCPError
+        status = "refused" if isinstance(error, refusal) else "crashed"
         reason = f"{type(error).__name__}: {error}"
         return {"status": status, "reason": reason, "seconds": time.perf_counter() - start}
     row = {"status": str(problem.status), "seconds": time.perf_counter() - start}

@@ -14,7 +14,7 @@ from benchmarks.judge import Judge
 from benchmarks.models import Model
 from benchmarks.peers import Solver, cvxpy_default, ours, peers_of
 from benchmarks.store import Record
-from benchmarks.worker import Run, Workers
+from benchmarks.worker import COMPILE_SECONDS, Run, Workers
 
 LOOSEST, TIGHTEST = 1, 16  # tolerances are 10⁻ᵏ for k in this range
 REFERENCE_TOL = 1e-10
@@ -37,6 +37,7 @@ class Contest:
     def __init__(self, model: Model, workers: Workers, best: Any) -> None:
         self.model, self.workers, self.judge = model, workers, Judge(model, best)
         self._runs: dict[tuple[str, float | None], Run] = {}
+        self._repeats: dict[tuple[str, float | None], list[Run]] = {}
 
     def attempt(self, solver: Solver, tol: float | None, cap: float) -> Run:
         """The solver's first run at this tolerance, which is also its warm-up."""
@@ -46,6 +47,15 @@ class Contest:
             if not run.failure:
                 self.judge.consider(run.point)
         return self._runs[key]
+
+    def find_reference(self, solver: Solver, cap: float) -> None:
+        """Solve as tightly as time allows, so that no loose answer is judged against itself."""
+        if not solver.has_tol or solver.library == "CVXPY":
+            self.attempt(solver, REFERENCE_TOL if solver.has_tol else None, 5 * cap)
+            return
+        for k in range(5, 11):
+            if self.attempt(solver, float(f"1e-{k}"), cap).seconds > cap / 4 and k > 5:
+                return
 
     def tune(self, solver: Solver, start: float, cap: float, loosen: bool) -> tuple[Any, Run]:
         """Walk from `start` to the loosest accurate tolerance, or to a run that shows none is.
@@ -72,12 +82,14 @@ class Contest:
         return float(f"1e-{k}"), run(k)
 
     def time(self, solver: Solver, tol: float | None, cap: float, once: bool = False) -> Record:
-        """The median of 3 to 25 runs after the warm-up, or with `once` the first run's time."""
+        """The median of 3 to 25 runs after the warm-up, or with `once` a single run."""
         runs = [self.attempt(solver, tol, cap)]
         if not (once or runs[0].failure) and (tol is None or self.judge.accepts(runs[0].point)):
-            runs = []
+            runs = self._repeats.setdefault((solver.name, tol), [])
             while len(runs) < 3 or (len(runs) < 25 and sum(r.seconds for r in runs) < 0.25):
                 runs.append(self.workers.run(solver, self.model, tol, cap))
+        elif solver.library in COMPILE_SECONDS and once and not runs[0].failure:
+            runs = [self.workers.run(solver, self.model, tol, cap)]  # the first may have compiled
         record: Record = {"tol": tol, "when": time.time()}
         for run in runs:
             if run.failure:
@@ -95,8 +107,8 @@ def measure(name: str, model: Model, old: Record, workers: Workers, settings: Se
     contest = Contest(model, workers, old.get("best", np.inf))
     peers = peers_of(cases.family(name), model)
     if settings.peers and not old.get("has_reference"):
-        tol = REFERENCE_TOL if peers[0].has_tol else None
-        record["has_reference"] = not contest.attempt(peers[0], tol, 3 * settings.cap).failure
+        contest.find_reference(peers[0], settings.cap)
+        record["has_reference"] = bool(np.isfinite(contest.judge.best).all())
     if settings.ours and (settings.peers or not old):
         contest.attempt(ours(model.layouts()[0]), REFERENCE_TOL, settings.cap)
     if settings.cvxpy:
@@ -121,11 +133,11 @@ def measure(name: str, model: Model, old: Record, workers: Workers, settings: Se
 def _time_peers(
     contest: Contest, peers: list[Solver], record: Record, settings: Settings
 ) -> Record:
-    """Time the peers, fastest first; the others are capped at twice the fastest one's time."""
+    """Time the peers, fastest first; the others are capped at 1.5 times the fastest one's time."""
     old, new, fastest = record["peers"], {}, math.inf
     for peer in sorted(peers, key=lambda p: old.get(p.name, {}).get("seconds", math.inf)):
         known = {} if settings.search else old.get(peer.name, {})
-        cap = min(settings.cap, max(SHORTEST_CAP, 2 * fastest))
+        cap = min(settings.cap, max(SHORTEST_CAP, 1.5 * fastest))
         if peer.library == "adelie" and "adelie" not in contest.workers.interpreters:
             new[peer.name] = old.get(peer.name, {"failure": "not run: pass --adelie-python"})
         elif (known.get("cap") or 0) >= 0.7 * cap:
@@ -134,8 +146,10 @@ def _time_peers(
             remembered = known.get("tol") if "seconds" in known else None
             tol, run = contest.tune(peer, remembered or peer.first_tol, cap, not remembered)
             # Repeats are spared only for a slow peer that cannot set the ratio.
-            once = run.seconds > max(1.0, 1.5 * fastest) and peer.library != "skglm"
+            once = run.seconds > max(1.0, 1.2 * fastest)
             new[peer.name] = timing = contest.time(peer, tol, cap, once)
+            if timing.get("seconds", 0) > cap and timing["seconds"] > fastest:
+                timing["cap"] = cap  # it overran on its allowance for compiling
             if store.is_accurate(timing, contest.judge.best):
                 fastest = min(fastest, timing["seconds"])
     return new

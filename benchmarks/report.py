@@ -76,11 +76,12 @@ class Result:
         return self._ratio(timing, timing.get("seconds", math.inf), "tuned", False)
 
     def _ratio(self, other: Record, seconds: float, kind: str, worse_layout: bool) -> Ratio:
-        seconds = other.get("cap") or seconds
+        is_bound = "failure" in other and bool(other.get("cap"))
+        seconds = other["cap"] if is_bound else seconds
         if math.isinf(seconds) or not self.ours():
             return Ratio(math.nan)
         mine = (max if worse_layout else min)(map(self.seconds, self.ours(kind)))
-        return Ratio(seconds / mine, bool(other.get("cap")), self._is_stored(other))
+        return Ratio(seconds / mine, is_bound, self._is_stored(other))
 
     def _is_stored(self, timing: Record) -> bool:
         return timing.get("when", math.inf) < self.record["started"]

@@ -55,9 +55,9 @@ def peers_of(family: str, model: models.Model) -> list[Solver]:
     if isinstance(model, models.Lasso):
         return _lasso_peers(model)
     return [
-        Solver("celer", regression.celer_multitask, "p0=100", {"p0": 100}),
-        Solver("skglm", regression.skglm_multitask, "p0=100", {"p0": 100}),
         Solver("scikit-learn", regression.sklearn_multitask),
+        Solver("celer", regression.celer_multitask),
+        Solver("skglm", regression.skglm_multitask, "p0=100", {"p0": 100}),
     ]
 
 
@@ -89,7 +89,8 @@ def _lasso_peers(model: models.Lasso) -> list[Solver]:
 
 def _logistic_peers(model: models.Logistic) -> list[Solver]:
     peers = _working_set_sizes("skglm", regression.skglm_logistic)
-    peers.append(Solver("liblinear", regression.liblinear, layout="C"))
+    liblinear = Solver("liblinear", regression.liblinear, layout="C")
+    peers.insert(0 if sp.issparse(model.A) else 2, liblinear)
     if not model.intercept:  # celer cannot fit one
         peers += _working_set_sizes("celer", regression.celer_logistic)
     return peers

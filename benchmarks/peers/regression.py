@@ -37,13 +37,12 @@ def celer_logistic(model: Logistic, tol: float, p0: int) -> Array:
     return celer_path(model.A, model.b, "logreg", alphas=[model.weight], **options)[1][:, 0]
 
 
-def celer_multitask(model: Model, tol: float, p0: int) -> Array:
-    from celer import MultiTaskLasso
+def celer_multitask(model: Model, tol: float) -> Array:
+    # Its MultiTaskLasso estimator does not run on current scikit-learn.
+    from celer.homotopy import mtl_path
 
-    estimator = MultiTaskLasso(
-        _alphas(model)[0], tol=tol, p0=p0, max_iter=MANY_ROUNDS, fit_intercept=False
-    )
-    return estimator.fit(model.A, model.b).coef_.T.ravel()
+    options = {"tol": tol, "max_iter": MANY_ROUNDS}
+    return mtl_path(model.A, model.b, alphas=_alphas(model), **options)[1][:, :, 0].T.ravel()
 
 
 def skglm_lasso(model: Lasso, tol: float, p0: int) -> Array:

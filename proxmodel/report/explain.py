@@ -1,0 +1,275 @@
+"""The derivation of a model's composite form, from the model as written to the method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.canonicalize.form import Form
+from proxmodel.composite import Block, Composite, Formula, Function, Term
+from proxmodel.expressions.objectives import Objective
+from proxmodel.report.document import Document, Line, Piece, Section
+
+_MAX_ITEMS, _MAX_SOURCES = 6, 3
+
+_F = Formula("f(x)", "f(x)")
+_G = Formula("g(x)", "g(x)")
+_H = Formula("h(Kx + c)", "h(Kx + c)")
+_METRIC = Formula("U = diag(u)", r"U = \operatorname{diag}(u)")
+_PROX = Formula(
+    "prox(v) = argmin g(z) + ½‖z − v‖²_U",
+    r"\operatorname{prox}_{g,U}(v) = \arg\min_z\, g(z) + \tfrac12 \|z - v\|_U^2",
+)
+_STEP = Formula(
+    "x⁺ = prox(x − U⁻¹∇f(x))", r"x^+ = \operatorname{prox}_{g,U}(x - U^{-1}\nabla f(x))"
+)
+_Z, _V = Formula("z", "z"), Formula("v", "v")
+
+
+def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Document:
+    """How the model becomes f + g (+ h), and how that is solved."""
+    problem = form.composite
+    sections = [
+        Section("The model", [Line([_model(objective, constraints)]), _unknowns(form)]),
+        Section("Rewrites", _rewrites(form)),
+        Section("The composite form", _split(problem)),
+        Section("The smooth part f", _smooth(problem)),
+        Section("Terms that share entries", _overlaps(problem)),
+        Section("The blocks of g", _blocks(form)),
+        Section("The coupled terms h", _coupled(problem)),
+        Section("The method", _method(problem)),
+        Section("Advice", _notes(problem, "advice")),
+    ]
+    return Document([section for section in sections if section.lines])
+
+
+def problem_latex(objective: Objective, constraints: Sequence[Any]) -> str:
+    """The model as displayed mathematics, dollar signs included."""
+    return f"$${_model(objective, constraints).latex}$$"
+
+
+def count_blocks(function: Function) -> int:
+    """The number of blocks that the function is a sum over."""
+    labels = function.labels
+    return function.size if labels is None else int(labels.max(initial=-1)) + 1
+
+
+def distinct_sources(sources: Iterable[Any]) -> list[Any]:
+    """Each source once, by identity, because == between expressions builds a constraint."""
+    return list({id(source): source for source in sources}.values())
+
+
+def _model(objective: Objective, constraints: Sequence[Any]) -> Formula:
+    rows = [(type(objective).__name__.lower(), _formula(objective.expr))]
+    shown = [_formula(constraint) for constraint in constraints[:_MAX_ITEMS]]
+    if len(constraints) > _MAX_ITEMS:
+        more = f"and {len(constraints) - _MAX_ITEMS:,} more"
+        shown.append(Formula(f"… {more}", rf"\dots\text{{ {more}}}"))
+    rows += [("" if i else "subject to", formula) for i, formula in enumerate(shown)]
+    latex = r" \\ ".join(rf"\text{{{head}}} & {formula.latex}" for head, formula in rows)
+    return Formula(
+        "\n".join(f"{head:<11}{formula.text}" for head, formula in rows),
+        rf"\begin{{array}}{{ll}} {latex} \end{{array}}",
+    )
+
+
+def _formula(source: Any) -> Formula:
+    text = str(source)
+    if hasattr(source, "latex"):
+        return Formula(text, source.latex())
+    return Formula(text, rf"\text{{{text if text.isalnum() else type(source).__name__}}}")
+
+
+def _listed(sources: Sequence[Any]) -> list[Piece]:
+    sources, pieces = distinct_sources(sources), list[Piece]()
+    for source in sources[:_MAX_SOURCES]:
+        pieces += [";  ", _formula(source) if hasattr(source, "latex") else str(source)]
+    more = len(sources) - _MAX_SOURCES
+    return pieces[1:] + [f" and {more:,} more"] * (more > 0)
+
+
+def _counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def _entries(count: int) -> str:
+    return _counted(count, "entry", "entries")
+
+
+def _capped(items: Sequence[Any], noun: str) -> list[Line]:
+    more = len(items) - _MAX_ITEMS
+    return [Line([f"… and {_counted(more, 'more ' + noun)}"], 1)] if more > 0 else []
+
+
+def _notes(problem: Composite, *stages: str, overlaps: bool = False) -> list[Line]:
+    texts = dict.fromkeys(
+        note.text
+        for note in problem.notes
+        if note.stage in stages and (note.overlap is not None) == overlaps
+    )
+    shown = [*list(texts)[:_MAX_ITEMS], "… and others"][: len(texts)]
+    return [Line([text], 1) for text in shown]
+
+
+def _unknowns(form: Form) -> Line:
+    size = form.composite.size
+    added = size - sum(variable.stored_size for variable in form.variables)
+    words = f"It has {_counted(size - added, 'unknown')} in "
+    words += _counted(len(form.variables), "variable")
+    words += f", and the rewrites add {added:,}" * (added > 0)
+    return Line([words + ". Below, ", Formula("x", "x"), " stands for all of them in one vector."])
+
+
+def _rewrites(form: Form) -> list[Line]:
+    lines = [Line(["Maximising the objective is minimising its negative."], 1)] * (form.sign < 0)
+    for note in form.composite.notes:
+        if note.stage == "rewrite":
+            lines += [Line([note.text], 1), Line(["in ", *_listed(note.sources)], 2)]
+    return lines
+
+
+def _split(problem: Composite) -> list[Line]:
+    parts = [
+        (_F, " is smooth, and is used through its gradient.", _has_f(problem)),
+        (_G, " is a sum over disjoint blocks, and is used through its prox.", problem.blocks),
+        (_H, " holds the terms that could not join g, each of an affine map.", problem.coupled),
+    ]
+    present = [(symbol, words) for symbol, words, exists in parts if exists]
+    text, latex = (" + ".join(symbol[i] for symbol, _ in present) or "0" for i in (0, 1))
+    head = Formula(f"minimize   {text}", rf"\text{{minimize}} \quad {latex}")
+    return [Line([head]), *(Line(part, 1) for part in present)]
+
+
+def _has_f(problem: Composite) -> bool:
+    return bool(problem.smooth) or (problem.linear is not None and bool(problem.linear.any()))
+
+
+def _term(term: Term) -> list[Line]:
+    function = term.function
+    shape = f" is an affine map of x with {_entries(function.size)}"
+    return [
+        Line(_listed(term.sources) or [function.name], 1),
+        Line([f"{function.name}: ", function.formula, ", where ", _Z, shape], 2),
+    ]
+
+
+def _smooth(problem: Composite) -> list[Line]:
+    lines = [line for term in problem.smooth[:_MAX_ITEMS] for line in _term(term)]
+    lines += _capped(problem.smooth, "term")
+    if problem.linear is not None and (count := np.count_nonzero(problem.linear)):
+        lines.append(Line([f"a linear term in {_entries(int(count))} of x"], 1))
+    if len(problem.smooth) > 1:
+        lines.append(Line(["Gradients add, so smooth terms may share entries freely."]))
+    return lines
+
+
+def _overlaps(problem: Composite) -> list[Line]:
+    if not (edges := _notes(problem, "separate", overlaps=True)):
+        return []
+    lead = "The prox of a sum is not, in general, one prox after another, so these need a rule:"
+    fused = _notes(problem, "fuse")
+    return [Line([lead]), *edges, *[Line(["The rules that apply:"])] * bool(fused), *fused]
+
+
+def _blocks(form: Form) -> list[Line]:
+    blocks = form.composite.blocks
+    if not blocks:
+        return []
+    count = sum(count_blocks(block.function) for block in blocks)
+    if count == 1:
+        lead: list[Piece] = ["g is a single block. In the metric ", _METRIC, ", it has "]
+    else:
+        lead = [
+            f"g is a sum over {count:,} blocks that share no entry, and the metric ",
+            _METRIC,
+            " is diagonal. So the separability lemma applies, and each block has its own part of ",
+        ]
+    lines = [Line([*lead, _PROX, "."])]
+    lines += [line for block in blocks[:_MAX_ITEMS] for line in _block(block, form)]
+    lines += _capped(blocks, "kind")
+    free = np.ones(form.composite.size, bool)
+    for block in blocks:
+        free[block.index] = False
+    if free.any():
+        names = form.describe(np.flatnonzero(free))
+        lines.append(Line([f"g does not involve {names}, so the prox leaves that as it is."]))
+    return lines
+
+
+def _block(block: Block, form: Form) -> list[Line]:
+    function = block.function
+    count = count_blocks(function)
+    if function.labels is None:
+        extent = _entries(count) + ", each a block" * (count > 1)
+    else:
+        sizes = np.bincount(function.labels)
+        least, most = int(sizes.min()), int(sizes.max())
+        extent = (
+            f"{_counted(count, 'block')} of {f'{least:,} to ' * (least < most)}{_entries(most)}"
+        )
+    metric = (
+        "any positive value for each entry"
+        if function.ties is None
+        else "entries of a block share one value, because this prox is exact only then"
+    )
+    return [
+        Line([f"{function.name} on {form.describe(block.index)} ({extent})"], 1),
+        *[Line(["from: ", *_listed(block.sources)], 2)] * bool(block.sources),
+        Line(["function: ", function.formula], 2),
+        Line(["prox at ", _V, ": ", function.prox_formula], 2),
+        Line([f"metric: {metric}"], 2),
+        *[Line([f"exact because {block.reason}"], 2)] * bool(block.reason),
+    ]
+
+
+def _coupled(problem: Composite) -> list[Line]:
+    if problem.is_separable:
+        return []
+    lines = [line for term in problem.coupled[:_MAX_ITEMS] for line in _term(term)]
+    reasons = _notes(problem, "separate")
+    why = [Line(["Why they are not in g:"]), *reasons] if reasons else []
+    return lines + _capped(problem.coupled, "term") + why
+
+
+def _method(problem: Composite) -> list[Line]:
+    if problem.contradiction is not None:
+        return [Line([f"None is needed. The model is infeasible: {problem.contradiction}."])]
+    if problem.size == 0:
+        return [Line(["None is needed, because the model has no variables."])]
+    textbook = "solver='dbb', 'bb', 'fista' and 'pg' "
+    if not problem.is_separable:
+        last = Line([textbook + "need the form f + g, and refuse this model."])
+    else:
+        last = Line([textbook + "repeat the plain step ", _STEP, " with nothing added."])
+    steps = _rounds(problem) if problem.is_separable and problem.smooth else _multipliers(problem)
+    return [Line([steps[0]]), *(Line([step], 1) for step in steps[1:]), last]
+
+
+def _rounds(problem: Composite) -> list[str]:
+    has_faces = all(block.function.has_faces for block in problem.blocks)
+    is_exact = all(term.function.is_quadratic for term in problem.smooth)
+    return [
+        "solver='auto' works in rounds. In each one it:",
+        "picks a working set: the entries that are free to move, and those that most want to;"
+        if has_faces and problem.blocks
+        else "works on all the entries, because g does not single out a working set;",
+        "builds the quadratic model of f there, which is "
+        + ("exact for this f;" if is_exact else "checked by a line search;"),
+        "minimises that model plus g by diagonal Barzilai-Borwein (DBB) steps in Jacobi-scaled "
+        "coordinates, with restarted momentum when they are slow"
+        + (", and Newton steps on the active face;" if has_faces else ";"),
+        "hands over to the method of multipliers if progress stalls.",
+    ]
+
+
+def _multipliers(problem: Composite) -> list[str]:
+    cause = "f has no curved term" if problem.is_separable else "there are coupled terms"
+    return [
+        f"Since {cause}, solver='auto' uses the proximal method of multipliers. It:",
+        "replaces each non-smooth term by its Moreau envelope, a smooth function that needs only "
+        "that term's own prox;",
+        "minimises the result by semismooth Newton steps;",
+        "updates the multipliers, and repeats until the terms agree on one point.",
+    ]

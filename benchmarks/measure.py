@@ -1,6 +1,7 @@
 """The method: find each solver's loosest accurate tolerance, then time it there."""
 
 import math
+import os
 import statistics
 import time
 import timeit
@@ -90,7 +91,7 @@ class Contest:
                 runs.append(self.workers.run(solver, self.model, tol, cap))
         elif solver.library in COMPILE_SECONDS and once and not runs[0].failure:
             runs = [self.workers.run(solver, self.model, tol, cap)]  # the first may have compiled
-        record: Record = {"tol": tol, "when": time.time()}
+        record: Record = {"tol": tol, "when": time.time(), "load": os.getloadavg()[0]}
         for run in runs:
             if run.failure:
                 return record | {"failure": run.failure, "cap": cap if run.capped else None}
@@ -135,12 +136,13 @@ def _time_peers(
 ) -> Record:
     """Time the peers, fastest first; the others are capped at 1.5 times the fastest one's time."""
     old, new, fastest = record["peers"], {}, math.inf
+    cores = os.cpu_count() or 1  # a cap that was hit on an overloaded machine is tried again
     for peer in sorted(peers, key=lambda p: old.get(p.name, {}).get("seconds", math.inf)):
         known = {} if settings.search else old.get(peer.name, {})
         cap = min(settings.cap, max(SHORTEST_CAP, 1.5 * fastest))
         if peer.library == "adelie" and "adelie" not in contest.workers.interpreters:
             new[peer.name] = old.get(peer.name, {"failure": "not run: pass --adelie-python"})
-        elif (known.get("cap") or 0) >= 0.7 * cap:
+        elif (known.get("cap") or 0) >= 0.7 * cap and known.get("load", math.inf) <= cores:
             new[peer.name] = known
         else:
             remembered = known.get("tol") if "seconds" in known else None

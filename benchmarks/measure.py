@@ -80,6 +80,8 @@ class Contest:
         if loosen or run(k).capped:
             while k > LOOSEST and not too_loose(k - 1):
                 k -= 1
+                if run(k).capped and run(k + 1).capped:
+                    break
         return float(f"1e-{k}"), run(k)
 
     def time(self, solver: Solver, tol: float | None, cap: float, once: bool = False) -> Record:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from proxmodel.canonicalize.notes import Note, Overlap
 from proxmodel.composite import Function, Term
 from proxmodel.functions import GroupNorm, Piecewise
+from proxmodel.functions.partition import distinct
 from proxmodel.linops import Array
 
 _MAX_NAMES = 3
@@ -26,7 +25,7 @@ def overlap_note(
     first: Sequence[Any], second: Sequence[Any], entries: Array, describe: Callable[[Array], str]
 ) -> Note:
     """An edge of the term graph."""
-    entries = np.unique(entries)
+    entries = distinct(entries)
     if first is second:
         text = f"In {names(first, 'one term')}, several pieces read {describe(entries)}."
     else:

@@ -15,7 +15,7 @@ from proxmodel.canonicalize.rows import Pattern, Rows
 from proxmodel.composite import Function, Term
 from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs
 from proxmodel.functions.families import Blockwise
-from proxmodel.functions.partition import Partition
+from proxmodel.functions.partition import Partition, distinct
 from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
 from proxmodel.linops import Array, Gather
 
@@ -54,7 +54,8 @@ def _linked(rows: Rows, size: int) -> tuple[list[Part], Array]:
     sets = _components(tails, heads, size)
     label, count = sets[tails], int(sets.max()) + 1
 
-    pairs = np.unique(tails * size + heads) if (np.diff(tails) <= 0).any() else tails * size + heads
+    pairs = np.sort(tails * size + heads)
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
     degree = np.bincount(np.concatenate(np.divmod(pairs, size)), minlength=size)
     nodes, edges = np.bincount(sets, degree > 0, count), np.bincount(sets, degree, count) / 2
     is_path = (edges == nodes - 1) & (np.bincount(sets, degree > 2, count) == 0)
@@ -67,7 +68,7 @@ def _linked(rows: Rows, size: int) -> tuple[list[Part], Array]:
         parts.append(ChainPart(rows.take(used), index, _relabel(sets[index])))
     if (equal := is_equality & ~in_chain).any():
         sets = sets if equal.all() else _components(tails[equal], heads[equal], size)
-        index = np.union1d(tails[equal], heads[equal])
+        index = distinct(tails[equal], heads[equal])
         chosen = np.zeros(len(rows), bool)
         chosen[links[equal]] = True
         parts.append(ConsensusPart(rows.take(chosen), index, _relabel(sets[index])))
@@ -97,7 +98,7 @@ def _components(tails: Array, heads: Array, size: int) -> Array:
 def _along_paths(tails: Array, heads: Array, sets: Array, is_end: Array) -> Array:
     """The entries of the paths, one path after another and each from end to end."""
     if (heads == tails + 1).all():
-        return np.union1d(tails, heads)
+        return distinct(tails, heads)
     from scipy.sparse.csgraph import breadth_first_order
 
     root, ends = len(sets), np.flatnonzero(is_end)

@@ -18,7 +18,7 @@ from proxmodel.canonicalize.rows import Bundle
 from proxmodel.composite import Function
 from proxmodel.functions import Affine, Budget, Consensus, GroupNorm
 from proxmodel.functions.epigraph import Epigraph
-from proxmodel.functions.partition import Partition
+from proxmodel.functions.partition import Partition, distinct
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.spectral import Spectral, Triangle
 from proxmodel.linops import Array
@@ -54,10 +54,10 @@ def term_graph(size: int, reads: Sequence[Array]) -> tuple[list[Edge], set[int]]
         earlier, order = reader[index], np.arange(len(index))
         reader[index] = order
         if (repeated := reader[index] != order).any():
-            edges.append(Edge(node, node, np.unique(index[repeated])))
+            edges.append(Edge(node, node, index[repeated]))
         reader[index] = node
         if earlier.max(initial=-1) >= 0:
-            others = np.flatnonzero(np.bincount(earlier + 1)[1:]).tolist()
+            others = distinct(earlier[earlier >= 0]).tolist()
             edges += [Edge(other, node, index[earlier == other]) for other in others]
     if not edges:
         return edges, set()

@@ -28,6 +28,7 @@ from proxmodel.canonicalize.rows import Bundle, Rows, read_pattern
 from proxmodel.canonicalize.separate import separate, term_graph
 from proxmodel.composite import Block, Composite, Function, Term
 from proxmodel.functions import GroupNorm, Piecewise
+from proxmodel.functions.partition import distinct
 from proxmodel.linops import Array, Gather, compose
 
 _MAX_NOTES = 12  # of each kind
@@ -136,7 +137,7 @@ class _Sorter:
         self.contradiction = self.contradiction or reason
 
     def _sources(self, *ids: Array) -> Sequence[Any]:
-        used = np.flatnonzero(np.bincount(self.term_of[np.concatenate(ids)])).tolist()
+        used = distinct(*[self.term_of[rows] for rows in ids]).tolist()
         if len(used) == 1:
             return self.terms[used[0]].sources
         return [source for term in used for source in self.terms[term].sources]
@@ -222,7 +223,7 @@ class _Sorter:
                 text = f"{names(sources, 'The terms')} fuse ({function.name}): {reason}."
                 self.notes.append(Note("fuse", text, sources))
         if entrywise and (loose := places < 0).any():
-            index = np.flatnonzero(np.bincount(owners[loose]))
+            index = distinct(owners[loose])
             function = entrywise.total
             function = function if len(index) == self.size else function.restrict(index)
             blocks.insert(0, Block(function, index, self._sources(ids[loose]), ENTRYWISE))

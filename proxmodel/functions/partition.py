@@ -75,6 +75,11 @@ def join_labels(partitions: Sequence[Partition]) -> Array:
     return labels + np.repeat(np.cumsum(counts) - counts, sizes)
 
 
+def distinct(*indices: Array) -> Array:
+    """The sorted values of some index arrays, in linear time."""
+    return np.flatnonzero(np.bincount(np.concatenate(indices)))
+
+
 def filled(size: int, value: float | Array) -> Array:
     """A scalar or a vector as a new float vector of that size."""
     out = np.empty(size)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
-from proxmodel.functions.families import Weighted, resolvent
+from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
@@ -64,7 +64,8 @@ class RelativeEntropy(Weighted):
         # b > 0 needs ρ above this. If a ≤ 0 already there, the prox is the origin.
         lower = np.clip(ratio(-vb, tb, 1e100) * (vb < 0), 1e-140, 1e100)
         apex = (vb <= 0) & (point(lower)[0] <= 0)
-        rho = increasing_root(equation, lower, np.where(apex, lower, 1e100), np.ones(self.pairs))
+        upper = np.where(apex | (equation(lower)[0] >= 0), lower, 1e100)
+        rho = increasing_root(equation, lower, upper, np.ones(self.pairs))
         a, b = point(rho)
         # Take each pair from the formula that cancels less.
         from_b = b * (np.abs(va) + np.abs(va - a)) > np.abs(a) * (np.abs(vb) + tb * rho)
@@ -72,8 +73,14 @@ class RelativeEntropy(Weighted):
         return np.maximum(np.where(apex, 0.0, z).ravel(), EDGE)
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
-        apex = np.tile(np.maximum(*p.reshape(2, -1)) <= EDGE, 2)
-        return resolvent(self.hessian(np.where(apex, 1.0, p)), u).congruent(1.0 - apex)
+        # Each pair moves freely along its ray, and is damped across it.
+        (a, b), (ua, ub) = p.reshape(2, -1), u.reshape(2, -1)
+        ray = p.reshape(2, -1) / np.maximum(a, b) * np.sqrt([ua, ub])
+        with np.errstate(over="ignore"):
+            across = 1 / (1 + self.weights / a / ua + self.weights * (a / b) / b / ub)
+        moves = np.maximum(a, b) > EDGE
+        along = moves * (1 - across) / (ray**2).sum(0)
+        return BlockRankOne(np.tile(moves * across, 2), ray.ravel(), self.labels, along)
 
     def interior_point(self) -> Array:
         return np.ones(self.size)

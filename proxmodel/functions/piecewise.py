@@ -270,6 +270,8 @@ class Piecewise(Function):
 
     def collected(self, owners: Array, size: int) -> Piecewise:
         """x ↦ φ(x[owners]) on vectors of that size: the entries with one owner add up."""
+        if len(owners) == size and (owners[1:] > owners[:-1]).all():
+            return self
         if np.bincount(owners).max(initial=0) <= 1:
             table = np.zeros((len(self.table), size))
             table[0], table[1] = -np.inf, np.inf

@@ -124,8 +124,11 @@ class Power(Entrywise):
             return z - goal + pull, 1 + (p - 1) * pull / z
 
         if p < 1:
-            upper = np.maximum(v, 0.0) + (t * abs(p)) ** (1 / (2 - p))
-            return increasing_root(equation, filled(self.size, EDGE), upper, upper)
+            balance = (t * abs(p)) ** (1 / (2 - p))  # the root for v = 0
+            upper = np.maximum(np.maximum(v, 0.0) + balance, EDGE)
+            lower = np.where(v < 0, (t * abs(p) / (balance - v)) ** (1 / (1 - p)), upper / 2)
+            lower = np.maximum(lower, EDGE)
+            return increasing_root(equation, lower, upper, lower)
         if p == 2:
             z = goal / (1 + 2 * t)
         else:

@@ -21,11 +21,11 @@ def increasing_root(
     """Where increasing functions cross zero in [lower, upper]; `equation` gives values and slopes.
 
     Newton's method, with bisection whenever it leaves the bracket or slows down. Bisection halves
-    the number of floats in the bracket, so it takes at most 64 steps at any scale.
+    the number of floats in the bracket, so it takes about 64 steps at any scale.
     """
     z = np.clip(start, lower, upper)
     last = before_last = np.full(len(z), np.inf)
-    done = np.zeros(len(z), bool)
+    done, stride = np.zeros(len(z), bool), np.full(len(z), 16.0)
     with np.errstate(all="ignore"):
         for _ in range(200):
             value, slope = equation(z)
@@ -35,9 +35,13 @@ def increasing_root(
             close = (np.abs(newton - z) <= 1e-10 * np.abs(z)) & np.isfinite(slope)
             low, high, here = _rank(lower), _rank(upper), _rank(z).astype(float)
             quick = np.abs(_rank(newton) - here) <= 0.5 * before_last
-            trusted = close | (quick & (newton > lower) & (newton < upper))
+            inside = np.clip(newton, lower, upper)  # the root may be an end, to rounding
+            trusted = close | (quick & (np.abs(newton - inside) <= 1e-10 * np.abs(inside)))
             middle = _rank(((low >> 1) + (high >> 1) + (low & 1)).view(float)).view(float)
-            z = np.where(done, z, np.where(trusted, np.clip(newton, lower, upper), middle))
+            # A positive root is rarely many powers of ten away, so look nearby first.
+            middle = np.where(lower > 0, np.clip(middle, z / stride, z * stride), middle)
+            stride = np.where(trusted, stride, stride * stride)
+            z = np.where(done, z, np.where(trusted, inside, middle))
             done |= close | (high <= low + 1) | np.isnan(value)
             if done.all():
                 break

@@ -16,13 +16,16 @@ from proxmodel.atoms.base import (
     snapped,
 )
 from proxmodel.atoms.exponential import log
+from proxmodel.atoms.indicators import Indicator
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights, broadcast_shape
 from proxmodel.expressions.base import DECREASING, NONNEG
+from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import (
     broadcast_to,
+    take,
 )
 from proxmodel.linops import (
     Array,
@@ -77,6 +80,11 @@ class rel_entr(Atom):
         x, y = self.arguments
         if x.constant:
             return Rewrite(-entr(x) - x * log(y), "c log(c/z) is a constant minus c log z")
+        if y.constant and not y.parametric and not y.array().all():
+            # Where c is 0 so is z, and the entry counts as 1 log(1/1).
+            empty = trusted(1.0 * (y.array() == 0))
+            held = Indicator([take(x, np.flatnonzero(y.array() == 0)) == 0.0])
+            return Rewrite(rel_entr((1.0 - empty) * x + empty, y + empty) + held)
         if y.constant:
             return Rewrite(-entr(x) - x * _CheckedLog(y), "z log(z/c) is z log z − z log c")
         return None

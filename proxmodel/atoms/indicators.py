@@ -82,7 +82,7 @@ def _scale(constraint: Constraint, lhs: Array, rhs: Array) -> float:
     if np.all(constraint.excess(lhs, rhs) <= _TOLERANCE * max(sizes)):
         return float(max(sizes))
     variables = [v for v in constraint.variables() if v.value is not None]
-    for seed in range(1, 4):
+    for seed in range(1, 4):  # random signs on the variables undo the cancellation
         noise = {v: v.value * probe(v.size + seed)[seed:].reshape(v.shape) for v in variables}
         moved = evaluate([constraint.expr], noise)[0]
         if moved is not None:

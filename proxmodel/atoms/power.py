@@ -59,7 +59,7 @@ class Power(Entrywise):
         x = values[0]
         if not self.has_domain:
             return (np.abs(x) if self.sides == "both" else np.maximum(x, 0.0)) ** self.p
-        if self.p > 1 and not float(self.p).is_integer():
+        if self.p > 1 and not (float(self.p).is_integer() and self.args[0].linear):
             return np.maximum(x, 0.0) ** self.p  # a constraint outside g holds only nearly
         return snapped(x) ** self.p
 
@@ -86,7 +86,9 @@ class Power(Entrywise):
         if isinstance(x, pos):
             return Rewrite(Power(x.args[0], p, "positive"), "a power of pos(z) is smooth")
         if p == 2 and x.title == "norm2":
-            return Rewrite(sum_squares(x.args[0], **x.options), "a squared norm is a sum of squares")
+            return Rewrite(
+                sum_squares(x.args[0], **x.options), "a squared norm is a sum of squares"
+            )
         if self.sides != "both":
             return Rewrite(Power(x, p, "both")) if x.is_nonneg() else super().simplify()
         if isinstance(x, Negate):

@@ -50,6 +50,7 @@ def _step(state: Isolated, rules: list[str]) -> Isolated | None:
         if len(curved) == 1 and curved[0].size == core.size:
             for arg in core.args:
                 if arg.linear:
+                    arg = arg if arg.shape in ((), core.shape) else broadcast_to(arg, core.shape)
                     bound = bound - arg if sign > 0 else bound + arg
             return Isolated(curved[0], sign, bound, scale)
     if isinstance(core, Scaling) and core.operand.size == core.size:

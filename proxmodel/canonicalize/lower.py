@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxmodel import linops
+from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.affine import Affine
-from proxmodel.expressions.data import as_dense
+from proxmodel.expressions.data import as_dense, is_finite
 from proxmodel.expressions.traverse import apply, post_order
 from proxmodel.linops import Array, Gather, LinOp
 
@@ -95,8 +96,29 @@ class Lowerer:
         maps = [arg.operator for arg in below]
         values = [None if arg.operator else arg.offset for arg in below]
         inputs = maps if node.adds_constants else maps + values
-        matrix = old.operator if old and _same(inputs, old.inputs) else node.operator(maps, values)
-        return _Lowered(matrix, _offset(node, below), inputs)
+        if old and _same(inputs, old.inputs):
+            return _Lowered(old.operator, _offset(node, below), inputs)
+        if not node.adds_constants:
+            for arg, value in zip(node.args, values, strict=True):
+                if value is not None:
+                    require_finite(arg, value, node)
+        return _Lowered(node.operator(maps, values), _offset(node, below), inputs)
+
+
+def require_finite(constant: Expression, value: Any, source: Any) -> None:
+    """Refuse a coefficient that a parameter, or an atom outside its domain, made infinite."""
+    data = getattr(constant, "data", None)
+    checked = data is not None and (not constant.parametric or data.fingerprint is not None)
+    if not checked and not is_finite(value):
+        raise not_finite(source)
+
+
+def not_finite(source: Any) -> DataError:
+    """The error for a constant that only turns out to be NaN or infinite when it is computed."""
+    return DataError(
+        f"A constant in {source} is NaN or infinite. Check its parameters, and that each atom "
+        "of a constant is inside its domain. An infinity may only be the bound of an inequality."
+    )
 
 
 def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:

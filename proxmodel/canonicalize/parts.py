@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel import linops
-from proxmodel.canonicalize.lower import Layout, Lowerer
+from proxmodel.canonicalize.lower import Layout, Lowerer, not_finite
 from proxmodel.canonicalize.merge import merge_terms
 from proxmodel.canonicalize.rewrite import Dual, Piece, Rewriter
 from proxmodel.canonicalize.weights import Weighted
@@ -178,7 +178,7 @@ def _lower(rewriter: Rewriter, lowerer: Lowerer) -> Lowered:
             kept.append(i)
     merged, found = merge_terms(terms)
     if not all(np.isfinite(term.offset).all() for term in merged):
-        raise _not_finite(next(t.sources[0] for t in terms if not np.isfinite(t.offset).all()))
+        raise not_finite(next(t.sources[0] for t in terms if not np.isfinite(t.offset).all()))
     places: list[tuple[int, slice] | None] = [None] * len(rewriter.pieces)
     for i, place in zip(kept, found, strict=True):
         places[i] = place
@@ -198,7 +198,7 @@ def _rows_term(piece: Piece, lowerer: Lowerer) -> tuple[Term | None, bool]:
         operator, offset = linops.add([operator, linops.scaled(other, -1.0)]), offset - shift
     elif piece.arguments[0].constant:
         if np.isnan(offset).any():
-            raise _not_finite(piece.source)
+            raise not_finite(piece.source)
         return None, not _holds(piece.arguments[0], np.maximum(offset, function.lower - offset))
     infinite = np.isinf(offset)
     if infinite.any() and function.lower[0] < 0:
@@ -227,7 +227,7 @@ def _linear_term(summands: Sequence[Weighted], lowerer: Lowerer) -> tuple[Array 
         operator, offset = lowerer.affine([node])
         weights = full(weights, node.size)
         if not (np.isfinite(offset).all() and np.isfinite(weights).all()):
-            raise _not_finite(node)
+            raise not_finite(node)
         constant += float(weights @ offset)
         if not node.constant:
             operators.append(operator)
@@ -236,10 +236,3 @@ def _linear_term(summands: Sequence[Weighted], lowerer: Lowerer) -> tuple[Array 
         return None, constant
     linear = linops.stack(operators).rmatvec(np.concatenate(pulls))
     return linear if linear.any() else None, constant
-
-
-def _not_finite(source: Any) -> DataError:
-    return DataError(
-        f"A constant in {source} is NaN or infinite. Check its parameters, and that each atom "
-        "of a constant is inside its domain. An infinity may only be the bound of an inequality."
-    )

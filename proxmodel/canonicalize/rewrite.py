@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxmodel.atoms.base import Atom, Limit
+from proxmodel.atoms.base import Atom, Entrywise, Limit
 from proxmodel.atoms.indicators import Indicator
 from proxmodel.atoms.spectral import Symmetry
 from proxmodel.canonicalize.compose import composed
 from proxmodel.canonicalize.isolate import Isolated, isolate
+from proxmodel.canonicalize.lower import require_finite
 from proxmodel.canonicalize.weights import Weighted, distribute
 from proxmodel.composite import Function
 from proxmodel.errors import DataError, UnsupportedError
@@ -106,7 +107,7 @@ class Rewriter:
             self._note(rewrite.rule, source)
             self._later(self._add, [(rewrite.expression, weights)], source)
             return
-        self._require_implied(atom, source)
+        self._admit(atom, source)
         if isinstance(atom, Indicator):
             return
         convex = -weights if atom.bend == -1 else weights
@@ -117,6 +118,11 @@ class Rewriter:
             raise DataError(f"{source} has a weight that is not finite or has the wrong sign.")
         if most == 0:
             self._keep_domain(atom, source)
+        elif least == 0 and isinstance(atom, Entrywise) and atom.has_domain:
+            # An entry with no weight may rest on the edge of the domain, as in 0 · log 0.
+            live, idle = np.flatnonzero(convex), np.flatnonzero(convex == 0)
+            parts = [atom.applied_to(take(atom.args[0], entries)) for entries in (live, idle)]
+            self._later(self._add, [(parts[0], weights[live]), (parts[1], 0.0)], source)
         elif all(argument.linear for argument in atom.arguments):
             self.pieces.append(Piece(atom.function(convex), atom.arguments, source))
         elif (smooth := composed(atom, function := atom.function(convex))) is not None:
@@ -143,7 +149,7 @@ class Rewriter:
                 continue
             self._seen.add(node)
             if isinstance(node, Indicator):
-                self._require_implied(node, source)
+                self._admit(node, source)
                 self.stand_ins[node] = trusted(0.0)
             elif isinstance(node, Atom) and node.simplified:
                 self._note(node.simplified.rule, source)
@@ -170,7 +176,11 @@ class Rewriter:
         self.duals.append(Dual(size, target, owners))
         return self.duals[-1]
 
-    def _require_implied(self, atom: Atom, source: Any) -> None:
+    def _admit(self, atom: Atom, source: Any) -> None:
+        """Check the atom's settings, and add the constraints that come with it."""
+        if atom.arity is not None:
+            for setting in atom.args[atom.arity :]:
+                require_finite(setting, setting.matrix(), source)
         if (implied := atom.implied()) and atom not in self._implied:
             self._implied.add(atom)
             self._later(self._require, implied, None if isinstance(atom, Indicator) else source)
@@ -218,7 +228,7 @@ class Rewriter:
 
     def _limit_atom(self, atom: Atom, bound: Expression, dual: Dual, source: Any) -> None:
         """The convex version of the atom <= bound."""
-        self._require_implied(atom, source)
+        self._admit(atom, source)
         if bound.constant:
             level = np.ravel(bound.array())
             if not np.isfinite(level).all():

@@ -49,7 +49,7 @@ class Add(Affine):
         shape = broadcast_shape(a, b)
         if a.labels or b.labels:
             self.labels = pair_entrywise(a, b)
-        if isinstance(b, Add) and b.count > max(8, a.count if isinstance(a, Add) else 0):
+        if isinstance(b, Add) and _is_running_total(b, a):
             a, b = b, a
         if isinstance(a, Add):
             self._shared, self.count = a._extended(b), a.count + 1
@@ -103,6 +103,12 @@ class Add(Affine):
         while len(args) > 1:  # in pairs, since CVXPY copies a sum's terms at each +
             args = [self.numeric(*args[i : i + 2]) for i in range(0, len(args), 2)]
         return args[0]
+
+
+def _is_running_total(total: Add, term: Expression) -> bool:
+    """Whether `term + total` should extend the total. Short sums keep the order they were given."""
+    longer = total.count > max(8, term.count if isinstance(term, Add) else 0)
+    return longer or total.depth > term.depth + 8
 
 
 def _folded(weights: Weights, arg: Expression, shape: Shape) -> Weights:
@@ -188,6 +194,9 @@ class Multiply(Scaling, Bilinear):
 
     def numeric(self, *values: Any) -> Any:
         left, right = values
+        if not self.linear:  # a zero weight cancels an infinite atom, as in 0 · log 0
+            left, right = as_dense(left), as_dense(right)
+            return np.where((left if self.args[0].constant else right) == 0, 0.0, left * right)
         if self.args[0].shape and self.args[1].shape:
             return as_dense(left) * as_dense(right)
         return left * right if self.args[0].shape else right * left

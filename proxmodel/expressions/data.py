@@ -76,6 +76,14 @@ def as_dense(value: Any) -> Any:
     return value.toarray() if sp.issparse(value) else MatrixFree(value).matrix()
 
 
+def is_finite(value: Any) -> bool:
+    """Whether a clean value has no NaN and no infinity. It makes no temporary array."""
+    if is_operator(value):
+        return True
+    entries = value.data if sp.issparse(value) else value
+    return entries.size == 0 or bool(np.isfinite(entries.min()) and np.isfinite(entries.max()))
+
+
 def probe(size: int) -> Array:
     """A fixed vector with no small entry and no pattern."""
     uniform = np.random.default_rng(size).uniform(-1, 1, size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import operator
 from typing import Any
@@ -206,6 +207,9 @@ class Parameter(Declared):
     def assign(self, raw: Any) -> None:
         """Check and set the value."""
         self.data = None if raw is None else self._validated(raw, infinite=True)
+        if self.data is not None and self.data.value is raw:
+            # Caches tell values apart by identity, and an operator may have changed inside.
+            self.data = self.data._replace(value=copy.copy(raw))
         self.labels = None if self.data is None else self.data.labels
         self.version += 1
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxmodel.errors import ShapeError, UnsupportedError
 from proxmodel.expressions.affine import Bilinear
-from proxmodel.expressions.arithmetic import Multiply
+from proxmodel.expressions.arithmetic import Divide, Multiply, Scaling
 from proxmodel.expressions.base import Expression, as_expression, build, builds
 from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.interop import axis_labels, pair_axes
@@ -42,13 +42,18 @@ class MatMul(Bilinear):
 
     def numeric(self, *values: Any) -> Any:
         left, right = values
-        if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-            return left @ right
-        if is_operator(left):
-            return MatrixFree(left).matvec(as_dense(right))
-        if is_operator(right):
-            return MatrixFree(right).rmatvec(as_dense(left).T).T
-        return left @ right
+        on_left = self.args[0].constant
+        if self.linear or self.bend is None or not np.isinf(values[on_left]).any():
+            return _product(left, right)
+
+        def times(atoms: Any) -> Any:
+            return _product(left, atoms) if on_left else _product(atoms, right)
+
+        # A zero weight cancels an infinite atom, as in 0 · log 0.
+        infinite = np.isinf(values[on_left])
+        reached = times(np.sign(values[on_left]) * infinite)
+        finite = times(np.where(infinite, 0.0, values[on_left]))
+        return np.where(reached == 0, finite, reached * np.inf)
 
     def linear_map(self, values: Sequence[Any]) -> LinOp:
         left, right = values
@@ -74,21 +79,43 @@ class MatMul(Bilinear):
         return rf"{first} \, {printer(right, TIGHT)}"
 
 
+def _product(left: Any, right: Any) -> Any:
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    if is_operator(left):
+        return MatrixFree(left).matvec(as_dense(right))
+    if is_operator(right):
+        return MatrixFree(right).rmatvec(as_dense(left).T).T
+    return left @ right
+
+
 @builds("matmul")
 def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
     """The matrix product. `x.T @ Q @ x` becomes `quad_form(x, Q)`."""
     left, right = as_expression(lh_exp), as_expression(rh_exp)
-    if not (left.constant or right.constant):
-        if isinstance(left, MatMul) and left.args[1].constant and _mirrors(left.args[0], right):
-            form = build("quad_form", right, left.args[1])
-        elif isinstance(right, MatMul) and right.args[0].constant and _mirrors(left, right.args[1]):
-            form = build("quad_form", right.args[1], right.args[0])
-        elif _mirrors(left, right):
-            form = build("sum_squares", right)
-        else:
-            return MatMul(left, right)
-        return form if right.ndim == 1 else reshape(form, (1, 1))
-    return MatMul(left, right)
+    if isinstance(left, Scaling):
+        # c * A @ x is (c * A) @ x to Python. With c outside, A is never copied, and
+        # 0.5 * x @ Q @ x is seen to be a quadratic form.
+        *scalars, matrix = sorted(left.args, key=lambda arg: arg.ndim)
+        divides = isinstance(left, Divide) and matrix is left.args[1]
+        if not divides and not isinstance(matrix, Scaling) and all(map(_is_number, scalars)):
+            product = matmul(matrix, right)
+            return left.rebuild([product if arg is matrix else arg for arg in left.args])
+    if left.constant or right.constant:
+        return MatMul(left, right)
+    if isinstance(left, MatMul) and left.args[1].constant and _mirrors(left.args[0], right):
+        form = build("quad_form", right, left.args[1])
+    elif isinstance(right, MatMul) and right.args[0].constant and _mirrors(left, right.args[1]):
+        form = build("quad_form", right.args[1], right.args[0])
+    elif _mirrors(left, right):
+        form = build("sum_squares", right)
+    else:
+        return MatMul(left, right)
+    return form if right.ndim == 1 else reshape(form, (1, 1))
+
+
+def _is_number(node: Expression) -> bool:
+    return node.constant and not node.shape
 
 
 def _mirrors(row: Expression, column: Expression) -> bool:

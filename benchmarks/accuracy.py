@@ -62,7 +62,7 @@ def solve_qp(m: Any, path: Path, optimum: float, options: Record) -> Record:
         status = "refused" if isinstance(error, refusal) else "crashed"
         reason = f"{type(error).__name__}: {error}"
         return {"status": status, "reason": reason, "seconds": time.perf_counter() - start}
-    row = {"status": str(problem.status), "seconds": time.perf_counter() - start}
+    row: Record = {"status": str(problem.status), "seconds": time.perf_counter() - start}
     if x.value is not None:
         row["error"] = abs((0.5 * x.value @ (P @ x.value) + q @ x.value + r) - optimum)
         row["error"] /= abs(optimum) or 1.0

@@ -56,7 +56,8 @@ def skglm_lasso(model: Lasso, tol: float, p0: int) -> Array:
         solver = solvers.AndersonCD(**options)
         loss, penalty = datafits.Quadratic(), penalties.L1(1.0)
         return solver.path(model.A, model.b, loss, penalty, _alphas(model))[1].T
-    x, fitted, points = np.zeros(columns), np.zeros(rows), []
+    x, fitted = np.zeros(columns), np.zeros(rows)
+    points: list[Array] = []
     for alpha in _alphas(model):
         if model.group == 1:
             solver, loss = solvers.AndersonCD(**options), datafits.Quadratic()

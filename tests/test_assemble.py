@@ -245,6 +245,17 @@ def test_symmetric_matrix_is_one_block():
         assert check([term(function, unfold, 0.3)], size=6).is_separable
 
 
+def test_domain_of_a_coupled_epigraph_holds_in_g():
+    roots = term(
+        fn.epigraph(fn.Power(2, 1, 0.5, "domain")), np.vstack([-2 * EYE[:2], W, W**2]), 1.0
+    )
+    assembly = build([roots])
+    (block,) = assembly.composite.blocks
+    assert block.index.tolist() == [0, 1] and block.function.upper.tolist() == [0.5, 0.5]
+    (dual,) = assembly.subgradients(np.full(N, 0.5), [np.array([4.0, 0])], [np.zeros(4)])
+    assert dual.tolist() == [-2, 0, 0, 0]
+
+
 def test_large_maps_are_read_only_if_they_are_structure():
     n = 400
     differences = np.diff(np.eye(n), axis=0)

@@ -15,10 +15,12 @@ _MAX_NAMES = 3
 
 
 def names(sources: Sequence[Any], otherwise: str) -> str:
-    """The first few sources as the user wrote them."""
+    """The first few sources as the user wrote them, in braces if there are several."""
     shown = ", ".join(str(source) for source in sources[:_MAX_NAMES])
     more = len(sources) - _MAX_NAMES
-    return (f"{shown} and {more} more" if more > 0 else shown) or otherwise
+    if len(sources) <= 1:
+        return shown or otherwise
+    return f"{{{shown} and {more} more}}" if more > 0 else f"{{{shown}}}"
 
 
 def overlap_note(

@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.canonicalize.candidates import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
-from proxmodel.canonicalize.rows import Pattern, Rows
+from proxmodel.canonicalize.rows import Pattern, Rows, read_pattern
 from proxmodel.composite import Function, Term
-from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs
+from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs, Piecewise
+from proxmodel.functions.epigraph import Epigraph
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import Partition, distinct
+from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
 from proxmodel.linops import Array, Gather
 
@@ -200,6 +202,28 @@ def recognize_term(term: Term, pattern: Pattern, ids: Array, idle: Array) -> lis
             TermPart(rewritten, index[chosen], piece.labels, ids[rows[chosen]], scale[chosen])
         )
     return parts
+
+
+def implied_bounds(term: Term) -> tuple[Term, Array] | None:
+    """The bounds on x that an epigraph's domain implies, and the rows of the term that set them."""
+    function, order = term.function, np.arange(term.function.size)
+    if isinstance(function, Reordered):
+        order, function = function.order, function.inner
+    if not (
+        isinstance(function, Epigraph) and isinstance(box := function.inner.domain(), Piecewise)
+    ):
+        return None
+    if (pattern := read_pattern(term.operator)) is None:
+        return None
+    kept = np.flatnonzero(box.bounded_entries & (pattern.counts[order[: box.size]] == 1))
+    rows = order[kept]
+    at = pattern.starts[rows]
+    reads = Gather(pattern.columns[at], term.operator.shape[1], pattern.values[at])
+    return (
+        (Term(box.restrict(kept), reads, term.offset[rows], term.sources), rows)
+        if len(rows)
+        else None
+    )
 
 
 def _repeats(index: Array, labels: Array) -> Array:

@@ -22,7 +22,12 @@ from proxmodel.canonicalize.contradictions import (
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE, Fusion, fuse
 from proxmodel.canonicalize.narrate import coupled_notes, names, overlap_note
 from proxmodel.canonicalize.notes import Note
-from proxmodel.canonicalize.recognize import idle_rows, recognize_rows, recognize_term
+from proxmodel.canonicalize.recognize import (
+    idle_rows,
+    implied_bounds,
+    recognize_rows,
+    recognize_term,
+)
 from proxmodel.canonicalize.recover import recover
 from proxmodel.canonicalize.rows import Bundle, Rows, read_pattern
 from proxmodel.canonicalize.separate import separate, term_graph
@@ -45,6 +50,7 @@ class Assembly:
     fusions: Sequence[Fusion] = ()
     entrywise: Bundle | None = None
     fixed_duals: Array | None = None  # of the rows that x does not enter; None for a lone block
+    implied: Array | None = None  # the last rows are bounds that these rows imply
 
     def subgradients(
         self, x: Array, block_subgradients: Sequence[Array], coupled_duals: Sequence[Array]
@@ -58,6 +64,8 @@ class Assembly:
         for ids, dual in zip(self.coupled_ids, coupled_duals, strict=True):
             duals[ids] = dual
         recover(x, force, self.fusions, self.entrywise, duals)
+        if self.implied is not None:
+            duals[self.implied] += duals[-len(self.implied) :]
         return [None if span is None else duals[span] for span in self.spans]
 
 
@@ -85,15 +93,25 @@ def assemble(
         blocks: Any = lone
         return Assembly(Composite(size, smooth, blocks, (), linear, constant, None, notes), spans)
 
-    sorter = _Sorter(size, others, describe)
-    sorter.recognize()
-    blocks = sorter.separate()
-    coupled, coupled_ids = sorter.leftovers()
+    sorter, implied = _Sorter(size, others, describe), None
+    # A coupled constraint holds only to tolerance, but the domain of its atom must hold exactly.
+    pairs = zip(map(implied_bounds, sorter.coupled), sorter.coupled_ids, strict=True)
+    if extra := [(found[0], ids[found[1]]) for found, ids in pairs if found]:
+        sorter = _Sorter(size, others + [bounds for bounds, _ in extra], describe)
+        implied = np.concatenate([ids for _, ids in extra])
     constant, notes = constant + sorter.constant, notes + sorter.notes
     composite = Composite(
-        size, smooth, blocks, coupled, linear, constant, sorter.contradiction, notes
+        size, smooth, sorter.blocks, sorter.coupled, linear, constant, sorter.contradiction, notes
     )
-    return Assembly(composite, spans, coupled_ids, sorter.fusions, sorter.entrywise, sorter.duals)
+    return Assembly(
+        composite,
+        spans,
+        sorter.coupled_ids,
+        sorter.fusions,
+        sorter.entrywise,
+        sorter.duals,
+        implied,
+    )
 
 
 def _as_block(term: Term) -> Block | None:
@@ -127,6 +145,9 @@ class _Sorter:
         self.entrywise: Bundle | None = None
         self.notes: list[Note] = []
         self.contradiction: str | None = None
+        self._recognize()
+        self.blocks = self._separate()
+        self.coupled, self.coupled_ids = self._leftovers()
 
     @property
     def constant(self) -> float:
@@ -142,7 +163,7 @@ class _Sorter:
             return self.terms[used[0]].sources
         return [source for term in used for source in self.terms[term].sources]
 
-    def recognize(self) -> None:
+    def _recognize(self) -> None:
         """Find the candidates for g."""
         tables = []
         for term, ids in zip(self.terms, self.ids, strict=True):
@@ -191,7 +212,7 @@ class _Sorter:
             )
             self.recognized[single.ids] = True
 
-    def separate(self) -> list[Block]:
+    def _separate(self) -> list[Block]:
         """The blocks of g."""
         crowded = self._find_overlaps()
         self.fusions = [fuse(part, None) for k, part in enumerate(self.parts) if k not in crowded]
@@ -242,7 +263,7 @@ class _Sorter:
             self.notes.append(overlap_note(*ends, entries, self.describe))
         return crowded
 
-    def leftovers(self) -> tuple[list[Term], list[Array]]:
+    def _leftovers(self) -> tuple[list[Term], list[Array]]:
         """The coupled terms, and their rows."""
         coupled, coupled_ids = list[Term](), []
         for term, ids in zip(self.terms, self.ids, strict=True):

@@ -86,7 +86,8 @@ class RelativeEntropy(Weighted):
         return np.ones(self.size)
 
     def domain(self) -> Function:
-        return Piecewise.box(self.size, 0.0, np.inf)
+        # b stays off zero, where the least rounding in a would make the value infinite.
+        return Piecewise.box(self.size, np.repeat([0.0, EDGE], self.pairs), np.inf)
 
     @property
     def kind(self) -> Any:

@@ -12,6 +12,8 @@ from proxmodel.errors import DataError, ProxmodelWarning
 from proxmodel.expressions import Constraint, Maximize, Minimize, Parameter, Variable
 from proxmodel.expressions.traverse import post_order
 from proxmodel.path import Path, trace_path
+from proxmodel.report.document import Document
+from proxmodel.report.explain import explain, problem_latex
 from proxmodel.report.stats import SolverStats
 from proxmodel.run import Run, checked_options
 from proxmodel.solvers.curvature import Curvature
@@ -100,6 +102,13 @@ class Problem:
         """
         return self._compiler.compile().composite
 
+    def explain(self) -> Document:
+        """The derivation: the rewrites, f and g, each block's prox and metric, and the method.
+
+        It prints as text, and a notebook typesets it.
+        """
+        return explain(self._objective, self._constraints, self._compiler.compile())
+
     def solve(
         self,
         solver: str | MetricRule | None = "auto",
@@ -187,6 +196,9 @@ class Problem:
             shown.append(f"… and {len(self._constraints) - len(shown):,} more")
         limits = "\nsubject to " + "\n           ".join(shown) if shown else ""
         return f"{self._objective}{limits}"
+
+    def _repr_latex_(self) -> str:
+        return problem_latex(self._objective, self._constraints)
 
     def __repr__(self) -> str:
         return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"

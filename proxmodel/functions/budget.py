@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.composite import Face, Formula, Function, KernelForm
+from proxmodel.composite import Face, Formula, Function, KernelForm, Term
 from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EPSILON
 from proxmodel.functions.wording import BUDGET
-from proxmodel.linops import Array, BlockRankOne, Symmetric
+from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric
 
 _NEWTON_STEPS = 25  # after these, only bisect the breakpoints
 _TIGHT = 1e-11  # a constraint this close to its limit, relatively, is active
@@ -172,6 +172,18 @@ class Budget(Function):
         active = (total <= self.floor) | (total >= self.ceiling)
         w = free * self.normal / np.sqrt(u)
         return BlockRankOne(free, w, self.labels, ratio(-1.0 * active, self.blocks.sum(w * w)))
+
+    def pieces(self) -> Sequence[Term]:
+        # Apart, the constraint's rows can be scaled on their own, whatever the units of z.
+        count, entries = self.blocks.count, np.arange(self.size)
+        rows = Coordinates(self.labels, entries, self.normal, (count, self.size))
+        origin = np.where(np.isfinite(self.floor), self.floor, self.ceiling)
+        origin[np.isinf(origin)] = 0.0
+        limits = Piecewise.box(count, self.floor - origin, self.ceiling - origin)
+        return [
+            Term(self.entrywise, Gather.identity(self.size), np.zeros(self.size)),
+            Term(limits, rows, -origin),
+        ]
 
     def _active(self, z: Array) -> tuple[Array, Array]:
         """Which blocks are at their floor, and which at their ceiling."""

@@ -139,7 +139,9 @@ class Affine(_Rule):
     def pieces(self) -> Sequence[Term] | None:
         pieces, stretch = self.inner.pieces(), Gather.window(0, self.size, self.size, self.scale)
         origin = self.argument(np.zeros(self.size))
-        return pieces and [
+        if pieces is None:
+            return [Term(self.inner, stretch, origin)]
+        return [
             Term(t.function, compose(t.operator, stretch), t.argument(origin)) for t in pieces
         ]
 

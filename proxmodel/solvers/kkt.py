@@ -42,7 +42,8 @@ class KKTError:
 
         varying = float(lagrangian.linear @ x)
         self.floor = -np.inf if lagrangian.linear.any() else 0.0
-        self.primal = self.infeasibility = 0.0
+        self.primal = self.infeasibility = curvature = 0.0
+        # The size of the objective's parts. Multipliers stay out of it, as they may be wild.
         self.work = float(np.abs(lagrangian.linear) @ np.maximum(np.abs(x), self.size * sizes))
         self.arguments = [piece.operator.matvec(x) + piece.offset for piece in lagrangian.pieces]
         for piece, z, y, anchor in zip(
@@ -50,29 +51,35 @@ class KKTError:
         ):
             function, rows = piece.function, self.size * piece.sizes
             value = function.value(z)
+            if value == np.inf and piece.multiplier is not None:  # on the very edge of a domain
+                values = function.values(z)
+                value = float(np.where(values < np.inf, values, function.values(anchor)).sum())
             varying += value
             self.floor += function.minimum
+            self.work += abs(value) if np.isfinite(value) else 0.0
             if piece.multiplier is None:
                 self.primal += abs(float((function.gradient(z) - y) @ (z - anchor)))
                 moved = z - piece.offset
                 self.work += float(np.abs(y) @ np.abs(moved))
-                self.work += float(function.hessian(z).diagonal() @ moved**2)
+                curvature += float(function.hessian(z).diagonal() @ moved**2)
                 continue
-            self.primal += abs(value - function.value(anchor)) + float(
-                np.abs(y) @ np.abs(z - anchor)
-            )
-            self.work += float(np.abs(y) @ rows)
-            if (domain := function.domain()) is not None and piece.owner[0] != "blocks":
-                excess = np.abs(z - domain.prox(z, piece.penalty))
+            self.primal += abs(value - function.value(anchor))
+            self.primal += float(np.abs(y) @ np.abs(z - anchor))
+            if piece.domain is None or function.is_smooth:
+                self.work += float(np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None)))
+            if piece.domain is not None and piece.owner[0] != "blocks":
+                excess = np.abs(z - piece.domain.prox(z, piece.penalty))
                 own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
                 worst = (excess / np.maximum(own, 1e-3 * rows + 1e-300)).max()
                 self.infeasibility = max(self.infeasibility, float(worst))
 
         self.varying, self.objective = varying, varying + problem.constant
-        self.scale = min(abs(self.objective), abs(varying), self.work)
+        self.scale = min(abs(self.objective), abs(varying), self.work + curvature)
         self.bound = self.primal + self.dual
         self.residual = max(relative(self.bound, self.scale), self.infeasibility)
-        # The same, but forgiving an objective that is zero only by cancellation.
+        # Far along a ray that leads down for ever, curvature would make any error look like noise.
+        self.work += curvature if self.floor > -np.inf else min(curvature, 1e4 * self.work)
+        # The residual again, but forgiving an objective that is zero only by cancellation.
         forgiving = max(self.scale, 1e-4 * self.work)
         self.progress = max(relative(self.bound, forgiving), self.infeasibility)
 
@@ -112,10 +119,7 @@ class KKTError:
 
     def _is_at_floor(self, rounding: float) -> bool:
         """Whether every term is at its own minimum, as in an exact fit."""
-        excess = self.varying - self.floor
-        return excess <= 1e-6 * self.work + self._noise(rounding) and excess <= self._noise(
-            rounding
-        )
+        return self.floor > -np.inf and self.varying - self.floor <= self._noise(rounding)
 
     def _noise(self, rounding: float) -> float:
         """How far the objective moves when every argument moves by `rounding` of its size."""
@@ -129,7 +133,7 @@ class KKTError:
             noise += float(changes[np.isfinite(changes)].sum())
             if function.is_quadratic and isinstance(hessian := function.hessian(z), Explicit):
                 noise += 0.01 * rounding * float(hessian.diagonal() @ z**2)
-        return noise
+        return noise if self.floor > -np.inf else min(noise, 1e-8 * self.work)
 
     @cached_property
     def _row_sizes(self) -> list[Array]:

@@ -8,6 +8,7 @@ is a subgradient of h at p and the next multiplier. Its Hessian comes from the p
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,11 @@ class Piece:
     multiplier: Array | None
     sizes: Array  # typical of each row
     penalty: Array  # ρ
+
+    @cached_property
+    def domain(self) -> Function | None:
+        """The indicator of the function's domain."""
+        return self.function.domain()
 
     def respond(self, z: Array) -> tuple[Array, Array]:
         """The slope at z, and the point at which that is a subgradient of the function."""
@@ -79,7 +85,7 @@ class Lagrangian:
 
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         rows = [self._rows(piece) for piece in self.pieces]
-        cost = [one_row(self.linear)] if self.linear.any() else []
+        cost = [one_row(slopes) for slopes in (self.linear, self._slopes()) if slopes.any()]
         self.sizes, row_sizes = typical_sizes(self.size, rows + cost)
         for piece, sizes in zip(self.pieces, row_sizes, strict=False):
             piece.sizes = sizes
@@ -103,6 +109,17 @@ class Lagrangian:
             inner = part.operator if link is None else linops.compose(part.operator, link)
             self._add(Term(part.function, operator, part.argument(term.offset)), owner, inner)
 
+    def _slopes(self) -> Array:
+        """How steeply the entrywise penalties rise with each variable, which tells its unit."""
+        total = np.zeros(self.size)
+        for piece in self.pieces:
+            function, ones = piece.function, np.ones(piece.function.size)
+            is_penalty = function.labels is None and not (function.is_smooth or function.is_indicator)
+            if is_penalty and isinstance(piece.operator, Gather) and (tail := function.recession()):
+                slopes = np.maximum(np.abs(tail.values(ones)), np.abs(tail.values(-ones)))
+                total += piece.operator.column_squares(slopes**2)
+        return np.sqrt(total)
+
     def _rows(self, piece: Piece) -> Rows:
         """What the piece says about sizes. Also notes the bounds that it puts on x."""
         function, operator, offset = piece.function, piece.operator, piece.offset
@@ -113,10 +130,14 @@ class Lagrangian:
                 root = np.sqrt(np.maximum(hessian.diagonal(), 0))
                 operator, offset = linops.scaled(operator, root), offset * root
                 offset = 0 * offset if isinstance(hessian, Explicit) else offset
+            elif not offset.any():  # exp, log and their kin bend where their argument is about 1
+                return Rows(operator, ones, np.zeros(size, np.intp), np.array(True))
             return Rows(operator, offset, np.zeros(size, np.intp))
         groups = function.labels if function.ties is None else function.ties
         groups = np.arange(size) if groups is None else groups
-        domain = function.domain()
+        domain = piece.domain
+        if function.is_smooth and not function.is_homogeneous and not offset.any():
+            return Rows(operator, ones, groups, np.array(True))
         if domain is None:
             return Rows(operator, offset, groups)
         # A constraint's constants are its distance from x = 0, or else its nearest limit.
@@ -130,7 +151,8 @@ class Lagrangian:
                 and isinstance(operator, Gather)
                 and operator.scale is None
             ):
-                self.lower[operator.index], self.upper[operator.index] = low, high
+                self.lower[operator.index] = np.maximum(self.lower[operator.index], low - offset)
+                self.upper[operator.index] = np.minimum(self.upper[operator.index], high - offset)
             limits = np.abs(np.stack([low, high]) - offset)
             limit = np.where(limits > 0, limits, np.inf).min(axis=0)
             limit[np.isinf(limit)] = 0.0

@@ -43,7 +43,7 @@ def certified_gap(problem: Composite, outcome: Outcome) -> float | None:
     if outcome.gap is not None:
         return outcome.gap
     with np.errstate(all="ignore"):
-        gap = _separable_gap(problem, outcome.x) if problem.is_separable else np.inf
+        gap = _separable_gap(problem, outcome.x) if problem.is_separable and problem.smooth else np.inf
         if gap == np.inf:
             polished = outcome_of(multiplier_states(problem, outcome.x, _POLISH_TOL, Budget(500)))
             if polished.gap is not None:

@@ -50,7 +50,7 @@ def multiplier_states(
             piece.penalty = penalty / piece.sizes**2
         iterate, force, steps, solved = _minimise(lagrangian, x, budget)
         error = KKTError(problem, g, lagrangian, iterate, force, 1e-4 * largest)
-        largest = max(largest, error.size)
+        is_growing, largest = error.size > 2 * largest, max(largest, error.size)
         yield State(budget.iterations, error.x, error.objective, error.residual)
         if DEBUG:
             print(
@@ -68,6 +68,8 @@ def multiplier_states(
                     return min(error, accepted, key=lambda e: e.bound).outcome("optimal")
                 accepted = error
         idle, mark = (0, error.progress) if error.progress < mark / 1.5 else (idle + 1, mark)
+        # A feasible problem with no ray may still have its solution far away.
+        idle = min(idle, _SUSPICION) if is_growing and diagnose is None else idle
         is_lost = not np.isfinite(force).all() or not error.size < 1e100
         if idle >= _PATIENCE or is_lost or not budget.left:
             if accepted is not None:

@@ -38,12 +38,12 @@ class Point:
     def __init__(self, f: Smooth, x: Array, arguments: list[Array]) -> None:
         self.f, self.x, self.arguments = f, x, arguments
         self.value = 0.0 if f.linear is None else float(f.linear @ x)
-        self.magnitude = abs(self.value)  # what the rounding of `value` is relative to
+        self.magnitude = abs(self.value)  # of the parts that may cancel in `value`
         self.slopes: list[Array] = []  # ∇φᵢ at each argument
         for term, z in zip(f.terms, arguments, strict=True):
             value, slope = term.function.value_and_gradient(z)
             self.value += value
-            self.magnitude += abs(value)
+            self.magnitude += abs(value) + abs(float(slope @ z))
             self.slopes.append(slope)
 
     @cached_property

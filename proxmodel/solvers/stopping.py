@@ -74,12 +74,19 @@ class Assessment:
         for hessian, z in zip(self.point.hessians, self.point.arguments, strict=True):
             if isinstance(hessian, Explicit):  # zᵀQz cancels inside itself
                 noise += float(hessian.diagonal() @ z**2)
-        return ROUNDING * noise
+        return min(ROUNDING * noise, self._most_forgiven)
+
+    @cached_property
+    def _most_forgiven(self) -> float:
+        """Far along a ray that leads down for ever, everything looks like rounding. Guard that."""
+        has_floor = self.point.f.minimum + self.g.minimum > -np.inf
+        return np.inf if has_floor else 1e-8 * self.magnitude
 
     @property
     def is_at_rounding(self) -> bool:
         """Whether the optimality conditions hold as well as arithmetic can show."""
-        return self.bound <= self._force_noise * self.reach + ROUNDING * self.scale
+        noise = self._force_noise * self.reach + ROUNDING * self.scale
+        return self.bound <= min(noise, 100 * self._most_forgiven)
 
     def is_optimal(self, tol: float, decrease: float) -> bool:
         """Whether the promise holds. `decrease` is what the objective gained lately."""

@@ -9,6 +9,8 @@ Further commands, each with its own --help:
 
 import argparse
 import contextlib
+import signal
+import sys
 from pathlib import Path
 
 from benchmarks import cases, report, store
@@ -49,6 +51,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the workers are stopped too
     settings = Settings(
         ours=not (args.only_peers or args.only_cvxpy),
         peers=not (args.only_ours or args.only_cvxpy),

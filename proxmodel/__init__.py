@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from proxmodel import plot
 from proxmodel.atoms.custom import ProxAtom, SmoothAtom, check_atom
 from proxmodel.atoms.entropy import entr, kl_div, rel_entr
 from proxmodel.atoms.exponential import exp, log, log1p, log_sum_exp, logistic
@@ -57,6 +58,7 @@ from proxmodel.expressions.rearrange import (
 from proxmodel.expressions.reductions import convolve, cumsum, diff, mean, sum, trace
 from proxmodel.problem import Problem
 from proxmodel.proximal import prox
+from proxmodel.solvers.metrics import MetricRule
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
@@ -136,6 +138,7 @@ __all__ = [
     "normNuc",
     "norm_inf",
     "outer",
+    "plot",
     "pnorm",
     "pos",
     "power",

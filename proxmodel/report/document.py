@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from proxmodel.composite import Formula
 
-_WIDTH = 96
+_WIDTH, _NO_BREAK = 96, "\N{NO-BREAK SPACE}"
+_INDENTS = (("   ", "   "), ("   - ", "     "), ("       ", "         "))  # first row, later rows
 _MARKUP = re.compile(r"[\\$`*_\[\]<>&~|#\"\n\r]")
 
 Piece = str | Formula
@@ -24,19 +25,12 @@ class Line(NamedTuple):
 
     def text(self) -> str:
         """The line, wrapped and indented for a terminal."""
-        words = "".join(p if isinstance(p, str) else p.text for p in self.pieces)
-        first, rest = (("   ", "   "), ("   - ", "     "), ("       ", "         "))[self.depth]
-        return "\n".join(
-            textwrap.fill(
-                row,
-                _WIDTH,
-                initial_indent=first,
-                subsequent_indent=rest + " " * 11 * ("\n" in words),
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            for row in words.split("\n")
+        words = "".join(p if isinstance(p, str) else _unbroken(p.text) for p in self.pieces)
+        first, rest = _INDENTS[self.depth]
+        wrapper = textwrap.TextWrapper(
+            _WIDTH, first, rest, break_long_words=False, break_on_hyphens=False
         )
+        return wrapper.fill(words).replace(_NO_BREAK, " ")
 
     def markdown(self) -> str:
         """The line as a Markdown paragraph or list item."""
@@ -44,11 +38,40 @@ class Line(NamedTuple):
         return ("\n" + words + "\n", "- " + words, "    - " + words)[self.depth]
 
 
+class Table(NamedTuple):
+    """Formulas, one a row, each after a short heading."""
+
+    rows: Sequence[tuple[str, Formula]]
+
+    def text(self) -> str:
+        """The rows, with the formulas aligned."""
+        return "\n".join(
+            textwrap.fill(
+                formula.text,
+                _WIDTH,
+                initial_indent=f"   {head:<11}",
+                subsequent_indent=" " * 16,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for head, formula in self.rows
+        )
+
+    def latex(self) -> str:
+        """The rows as an array, without dollar signs."""
+        body = r" \\ ".join(rf"\text{{{head}}} & {formula.latex}" for head, formula in self.rows)
+        return rf"\begin{{array}}{{ll}} {body} \end{{array}}"
+
+    def markdown(self) -> str:
+        """The array as a paragraph."""
+        return f"\n${self.latex()}$\n"
+
+
 class Section(NamedTuple):
     """A titled run of lines."""
 
     title: str
-    lines: Sequence[Line]
+    lines: Sequence[Line | Table]
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +97,11 @@ class Document:
             "\n".join([f"**{number}\\. {title}**\n", *(line.markdown() for line in lines)])
             for number, (title, lines) in enumerate(self.sections, 1)
         )
+
+
+def _unbroken(formula: str) -> str:
+    """A formula that fits on a row is kept on one."""
+    return formula.replace(" ", _NO_BREAK) if len(formula) <= _WIDTH - 20 else formula
 
 
 def _escaped(words: str) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from proxmodel.canonicalize.form import Form
 from proxmodel.composite import Block, Composite, Formula, Function, Term
 from proxmodel.expressions.objectives import Objective
-from proxmodel.report.document import Document, Line, Piece, Section
+from proxmodel.expressions.printing import escape_latex
+from proxmodel.report.document import Document, Line, Piece, Section, Table
 
 _MAX_ITEMS, _MAX_SOURCES = 6, 3
 
@@ -32,7 +33,7 @@ def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Doc
     """How the model becomes f + g (+ h), and how that is solved."""
     problem = form.composite
     sections = [
-        Section("The model", [Line([_model(objective, constraints)]), _unknowns(form)]),
+        Section("The model", [_model(objective, constraints), _unknowns(form)]),
         Section("Rewrites", _rewrites(form)),
         Section("The composite form", _split(problem)),
         Section("The smooth part f", _smooth(problem)),
@@ -47,7 +48,7 @@ def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Doc
 
 def problem_latex(objective: Objective, constraints: Sequence[Any]) -> str:
     """The model as displayed mathematics, dollar signs included."""
-    return f"$${_model(objective, constraints).latex}$$"
+    return f"$${_model(objective, constraints).latex()}$$"
 
 
 def count_blocks(function: Function) -> int:
@@ -61,25 +62,21 @@ def distinct_sources(sources: Iterable[Any]) -> list[Any]:
     return list({id(source): source for source in sources}.values())
 
 
-def _model(objective: Objective, constraints: Sequence[Any]) -> Formula:
+def _model(objective: Objective, constraints: Sequence[Any]) -> Table:
     rows = [(type(objective).__name__.lower(), _formula(objective.expr))]
     shown = [_formula(constraint) for constraint in constraints[:_MAX_ITEMS]]
     if len(constraints) > _MAX_ITEMS:
         more = f"and {len(constraints) - _MAX_ITEMS:,} more"
         shown.append(Formula(f"… {more}", rf"\dots\text{{ {more}}}"))
     rows += [("" if i else "subject to", formula) for i, formula in enumerate(shown)]
-    latex = r" \\ ".join(rf"\text{{{head}}} & {formula.latex}" for head, formula in rows)
-    return Formula(
-        "\n".join(f"{head:<11}{formula.text}" for head, formula in rows),
-        rf"\begin{{array}}{{ll}} {latex} \end{{array}}",
-    )
+    return Table(rows)
 
 
 def _formula(source: Any) -> Formula:
     text = str(source)
     if hasattr(source, "latex"):
         return Formula(text, source.latex())
-    return Formula(text, rf"\text{{{text if text.isalnum() else type(source).__name__}}}")
+    return Formula(text, escape_latex(text))
 
 
 def _listed(sources: Sequence[Any]) -> list[Piece]:
@@ -119,18 +116,19 @@ def _unknowns(form: Form) -> Line:
     words = f"It has {_counted(size - added, 'unknown')} in "
     words += _counted(len(form.variables), "variable")
     words += f", and the rewrites add {added:,}" * (added > 0)
-    return Line([words + ". Below, ", Formula("x", "x"), " stands for all of them in one vector."])
+    return Line([words + ". In f(x) and g(x) below, x is all of them as one vector."])
 
 
 def _rewrites(form: Form) -> list[Line]:
     lines = [Line(["Maximising the objective is minimising its negative."], 1)] * (form.sign < 0)
     for note in form.composite.notes:
         if note.stage == "rewrite":
-            lines += [Line([note.text], 1), Line(["in ", *_listed(note.sources)], 2)]
+            rule = note.text[:1].upper() + note.text[1:]
+            lines += [Line([rule + "."], 1), Line(["in ", *_listed(note.sources)], 2)]
     return lines
 
 
-def _split(problem: Composite) -> list[Line]:
+def _split(problem: Composite) -> list[Line | Table]:
     parts = [
         (_F, " is smooth, and is used through its gradient.", _has_f(problem)),
         (_G, " is a sum over disjoint blocks, and is used through its prox.", problem.blocks),
@@ -138,8 +136,7 @@ def _split(problem: Composite) -> list[Line]:
     ]
     present = [(symbol, words) for symbol, words, exists in parts if exists]
     text, latex = (" + ".join(symbol[i] for symbol, _ in present) or "0" for i in (0, 1))
-    head = Formula(f"minimize   {text}", rf"\text{{minimize}} \quad {latex}")
-    return [Line([head]), *(Line(part, 1) for part in present)]
+    return [Table([("minimize", Formula(text, latex))]), *(Line(part, 1) for part in present)]
 
 
 def _has_f(problem: Composite) -> bool:

@@ -1,0 +1,146 @@
+"""Our model in CVXPY. Each node translates itself; this file covers where CVXPY is stricter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.atoms.base import Reduction
+from proxmodel.atoms.indicators import Indicator, flatten_constraints
+from proxmodel.atoms.order import Min, sum_smallest
+from proxmodel.atoms.power import Power
+from proxmodel.bridge.optional import load_cvxpy
+from proxmodel.errors import UnsupportedError
+from proxmodel.expressions import Constant, Constraint, Expression, Variable
+from proxmodel.expressions.affine import block_labels
+from proxmodel.expressions.data import Data
+from proxmodel.expressions.rearrange import Rearrange
+from proxmodel.expressions.traverse import post_order
+
+_BROADCASTING_ATOMS = ("maximum", "minimum", "rel_entr", "kl_div")
+
+
+def to_cvxpy(problem: Any) -> Any:
+    """The same model as a `cvxpy.Problem`, with the same names and copies of the values."""
+    return Export(load_cvxpy("to_cvxpy"), problem).problem
+
+
+class Export:
+    """A CVXPY `problem`, and the twin of each of our `variables`.
+
+    Its constraints are ours in order, then those of indicators in the objective, then any
+    attributes that a CVXPY variable cannot hold. With `frozen`, parameters become constants.
+    """
+
+    def __init__(self, cp: Any, problem: Any, frozen: bool = False) -> None:
+        self._cp, self._frozen = cp, frozen
+        self._twins: dict[Expression, Any] = {}
+        self._pending = flatten_constraints(problem.constraints)
+        self.variables: dict[Variable, Any] = {}
+        try:
+            direction = cp.Minimize if problem.objective.sign > 0 else cp.Maximize
+            objective = direction(*self._translate([problem.objective.expr]))
+            # Translating a constraint may add more to the list.
+            constraints = [self._constraint(constraint) for constraint in self._pending]
+            self.problem = cp.Problem(objective, constraints)
+            self.problem.variables()
+        except RecursionError:
+            raise UnsupportedError(
+                "The model is nested too deeply for CVXPY, which recurses. For a recurrence, "
+                "make each state a variable and each step a constraint."
+            ) from None
+
+    def _constraint(self, constraint: Constraint) -> Any:
+        return constraint.to_cvxpy(self._cp, self._translate(constraint.args))
+
+    def _is_fixed(self, node: Expression) -> bool:
+        return node.constant and (self._frozen or not node.parametric)
+
+    def _below(self, node: Expression) -> Sequence[Expression]:
+        is_done = node in self._twins or self._is_fixed(node) or isinstance(node, Indicator)
+        return () if is_done else node.args
+
+    def _translate(self, roots: Sequence[Expression]) -> list[Any]:
+        twins = self._twins
+        for node in post_order(roots, self._below):
+            if node not in twins:
+                twins[node] = self._twin(node)
+        return [twins[root] for root in roots]
+
+    def _twin(self, node: Expression) -> Any:
+        cp = self._cp
+        if isinstance(node, Indicator):
+            self._pending += node.constraints
+            return cp.Constant(0.0)
+        if self._is_fixed(node):
+            return Constant(Data(node.matrix())).to_cvxpy(cp, ())
+        if isinstance(node, Variable):
+            return self._variable(node)
+        args = [self._twins[arg] for arg in node.args]
+        twin = _operation(cp, node, args)
+        if not node.linear and (node.convex > twin.is_convex() or node.concave > twin.is_concave()):
+            # We know signs that CVXPY does not, such as those that follow from bounds.
+            twin = _operation(cp, node, list(map(self._signed, node.args, args)))
+        return twin
+
+    def _signed(self, node: Expression, twin: Any) -> Any:
+        wraps = self._cp.atoms.affine.wraps
+        if node.is_nonneg() and not twin.is_nonneg():
+            return wraps.nonneg_wrap(twin)
+        return wraps.nonpos_wrap(twin) if node.is_nonpos() and not twin.is_nonpos() else twin
+
+    def _variable(self, variable: Variable) -> Any:
+        bounds = variable.attributes.get("bounds", ())
+        if len(variable.attributes) > 1 or any(b is not None and b.parametric for b in bounds):
+            twin = self._cp.Variable(variable.shape, variable.name(), symmetric=variable.symmetric)
+            self._pending += variable.domain
+        else:
+            twin = variable.to_cvxpy(self._cp, ())
+        if variable.value is not None:
+            twin.save_value(np.array(variable.value))
+        self.variables[variable] = twin
+        return twin
+
+
+def _operation(cp: Any, node: Expression, args: list[Any]) -> Any:
+    if isinstance(node, Rearrange):
+        return _rearranged(cp, node, args)
+    if isinstance(node, Reduction | Min | sum_smallest) and node.args[0].shape:
+        axis, keepdims = node.options["axis"], node.options["keepdims"]
+        if keepdims or (axis is not None and (node.args[0].ndim != 2 or axis not in (0, 1))):
+            return _reduced_by_rows(cp, node, args)
+    if node.title in _BROADCASTING_ATOMS:
+        args = [arg + np.zeros(node.shape) if arg.shape else arg for arg in args]
+    twin = node.to_cvxpy(cp, args)
+    if isinstance(node, Power) and twin.approx_error > 1e-14:
+        return cp.power(args[0], node.p, approx=False)
+    return _shaped(cp, twin, node)
+
+
+def _shaped(cp: Any, twin: Any, node: Expression) -> Any:
+    return twin if twin.shape == node.shape else cp.reshape(twin, node.shape, order="C")
+
+
+def _rearranged(cp: Any, node: Rearrange, args: list[Any]) -> Any:
+    """CVXPY's own operation, or the list of positions if it lacks that part of NumPy's rules."""
+    try:
+        twin = node.to_cvxpy(cp, args)
+        if twin.shape == node.shape:
+            return twin
+    except (ValueError, TypeError, IndexError, AssertionError):
+        pass
+    joined = cp.hstack([cp.vec(arg, order="C") for arg in args])
+    return _shaped(cp, joined[node.origins], node)
+
+
+def _reduced_by_rows(cp: Any, node: Expression, args: list[Any]) -> Any:
+    """A reduction of a matrix with one slice a row: the only form that all CVXPY's atoms take."""
+    x, others = node.args[0], node.args[1:]
+    slices = np.argsort(block_labels(x, node.options["axis"]), kind="stable")
+    rows = cp.reshape(cp.vec(args[0], order="C")[slices], (node.size, -1), order="C")
+    constructor: Any = type(node)
+    options = {**node.options, "axis": 1, "keepdims": False}
+    plain = constructor(Variable(rows.shape), *others, **options)
+    return _shaped(cp, plain.to_cvxpy(cp, [rows, *args[1:]]), node)

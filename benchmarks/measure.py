@@ -5,7 +5,7 @@ import os
 import statistics
 import time
 import timeit
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,8 @@ def measure(name: str, model: Model, old: Record, workers: Workers, settings: Se
         contest.find_reference(peers[0], settings.cap)
         record["has_reference"] = bool(np.isfinite(contest.judge.best).all())
     if settings.ours and (settings.peers or not old):
-        contest.attempt(ours(model.layouts()[0]), REFERENCE_TOL, settings.cap)
+        tight = replace(ours("F"), variant="reference", options={"time_limit": 5.0})
+        contest.attempt(tight, REFERENCE_TOL, settings.cap)
     if settings.cvxpy:
         record["cvxpy"] = contest.time(cvxpy_default(), None, settings.cvxpy_cap, once=True)
 

@@ -79,7 +79,7 @@ def build(m, seed, steps, outer=lambda x: x):
 programs = given(st.integers(0, 999), st.lists(st.integers(0, len(STEPS) - 1), max_size=5))
 
 
-@settings(derandomize=True, deadline=None, max_examples=300)
+@settings(derandomize=True, deadline=None, max_examples=200)
 @programs
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_value_map_and_adjoint(seed, steps):

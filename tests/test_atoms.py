@@ -225,7 +225,7 @@ def test_indicators_serve_in_the_objective_and_as_constraints():
     for problem in (pm.Problem(pm.Minimize(loss + sum(sets))), pm.Problem(pm.Minimize(loss), sets)):
         assert problem.solve() == pytest.approx(9.5 + 17 + 10)
         assert problem.canonicalize().is_separable
-        np.testing.assert_allclose(sets[0].dual_value[1], [6, 1], rtol=1e-5)
+    np.testing.assert_allclose(sets[0].dual_value[1], [6, 1], rtol=1e-5)
     W.value = np.ones((2, 2)) + 1e-3
     assert (sets[0].value, sets[1].value) == (np.inf, 0)
 

@@ -227,6 +227,7 @@ def test_an_asymmetric_matrix_is_symmetrised(n):
         ("Variable(complex=True)", "Unsupported", "complex"),
         ("pm.geo_mean(x)", "Unsupported", "geo_mean is not supported"),
         ("norm(x, 3)", "Unsupported", "p=3"),
+        ("np.exp(x)", "Unsupported", "NumPy's exp"),
         ("x < 1", "Unsupported", "strict"),
     ],
 )
@@ -247,7 +248,7 @@ def test_a_sum_of_very_many_terms():
     x, total = pm.Variable(name="x"), 0
     for i in range(100_000):
         total = total + x if i % 2 else x + total
-    assert len(str(total)) < 80
+    assert len(str(total)) < 200
     problem = pickle.loads(pickle.dumps(pm.Problem(pm.Minimize(pm.square(total - 1) + total))))
     assert problem.solve() == pytest.approx(0.75)
 

@@ -151,6 +151,7 @@ def test_nested_and_coupled_atoms(term):
         "square(x) <= 0.1, exp(X) <= 2, log(t) >= 1",
         "sqrt(x) >= 0.3, inv_pos(X) <= 2",
         "diff(x) >= 0",
+        "exp(x)[1] <= 0.5, abs(X).T[0] <= 0.1",
         "x <= np.array([np.inf, 0, 0, np.inf, 0, 0]), t <= 2",
     ],
 )
@@ -163,6 +164,7 @@ def test_sets_with_a_projection(constraints):
     [
         "A[:3] @ x == b[:3], c @ x + t <= -3",
         "1 == sum(x) + t, c @ x >= 5",
+        "b[:2] == A[:2] @ x, C[0] >= X[1] + 1, C[1] <= X[2] - 1",
         "norm(A @ x) <= t",
         "2 * sum_squares(x) <= t - 1",
         "quad_form(x, Q) <= 1",
@@ -226,6 +228,25 @@ def test_a_scaled_quadratic_form_written_with_products():
     x = pm.Variable(6)
     pm.Problem(pm.Minimize(0.5 * x.T @ DATA["Q"] @ x - DATA["c"] @ x)).solve()
     np.testing.assert_allclose(x.value, np.linalg.solve(DATA["Q"], DATA["c"]), rtol=1e-4)
+
+
+def test_a_very_low_floor_costs_no_accuracy():
+    x = pm.Variable()
+    assert pm.Problem(pm.Minimize(x**2 + pm.maximum(x, -1e20))).solve() == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("attribute", ["symmetric", "PSD", "NSD"])
+def test_symmetric_variables(attribute):
+    found = []
+    for m in (pm, cp):
+        X = m.Variable((3, 3), **{attribute: True})
+        constraints = [X[0, 1] == 0.3, m.trace(X) <= 2]
+        objective = m.Minimize(m.sum_squares(X - DATA["C"]) + m.lambda_max(X))
+        value = m.Problem(objective, constraints).solve(
+            **({} if m is pm else {"solver": "CLARABEL"})
+        )
+        found.append([value, *X.value.ravel(), *(c.dual_value for c in constraints)])
+    np.testing.assert_allclose(*found, atol=2e-3)
 
 
 def test_maximize_has_cvxpys_dual_signs():
@@ -307,6 +328,15 @@ class TestParameters:
         assert second.parts[1] is first.parts[1]
         P.value = 2 * DATA["A"]
         assert compiler.compile().parts[0].terms[0].operator is not first.parts[0].terms[0].operator
+
+    def test_edits_through_value_are_seen(self):
+        x, target = pm.Variable(2), pm.Parameter(2, value=np.ones(2))
+        problem = pm.Problem(pm.Minimize(pm.sum_squares(x - target)))
+        problem.solve()
+        target.value *= 2
+        target.value[0] = 5
+        problem.solve()
+        np.testing.assert_allclose(x.value, [5, 2])
 
     def test_many_parameters(self):
         x, weights = pm.Variable(40), [pm.Parameter(nonneg=True, value=1.0) for _ in range(40)]

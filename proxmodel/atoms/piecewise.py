@@ -192,6 +192,8 @@ class maximum(Atom):
     def split(self) -> Rewrite | None:
         a, b = sorted(self.args, key=lambda arg: arg.linear + arg.constant)[:2]
         if len(self.args) == 2 and b.linear:
+            if a.linear and b.constant and not b.is_nonneg():
+                a, b = b, a  # a very negative floor would swamp the other argument
             return Rewrite(b + pos(a - b), "max(a, b) is b + pos(a − b)")
         return None
 

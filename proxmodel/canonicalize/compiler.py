@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from proxmodel.atoms.indicators import flatten_constraints
+from proxmodel.atoms.indicators import Indicator, flatten_constraints
 from proxmodel.canonicalize.form import Form, SquaredNorm, describe
 from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.notes import Note
@@ -51,7 +51,9 @@ class Compiler:
         for constraint in constraints:
             constraint.check()
         roots = [self.objective.expr, *[side for c in constraints for side in c.args]]
-        leaves = [node for node in post_order(roots) if not node.args]
+        nodes = post_order(roots)
+        leaves = [node for node in nodes if not node.args]
+        self._has_duals = bool(constraints) or any(isinstance(n, Indicator) for n in nodes)
         self._variables = [leaf for leaf in leaves if isinstance(leaf, Variable)]
         declared = [constraint for variable in self._variables for constraint in variable.domain]
         if declared:
@@ -66,6 +68,7 @@ class Compiler:
 
     def _check_data(self) -> None:
         for parameter in self._parameters:
+            parameter.refresh()
             if parameter.data is None:
                 raise DataError(f"The parameter {parameter} has no value. Set its .value first.")
             if not is_unchanged(parameter.data):
@@ -112,7 +115,8 @@ class Compiler:
                 composite, notes=[*notes, *composite.notes], contradiction=contradiction
             )
         sign = self.objective.sign
-        return Form(composite, sign, self._variables, layout, lowered, assembly, squared)
+        variables, has_duals = self._variables, self._has_duals
+        return Form(composite, sign, variables, layout, lowered, assembly, squared, has_duals)
 
 
 def _scaled(term: Term, weight: float) -> Term:

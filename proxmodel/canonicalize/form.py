@@ -37,6 +37,7 @@ class Form:
     parts: Sequence[Lowered]
     assembly: Any
     squared: SquaredNorm | None = None
+    has_duals: bool = True  # the user holds a constraint, in the list or in an indicator
 
     def entries(self, variable: Variable) -> slice:
         """Where the variable is stored in x."""
@@ -96,7 +97,7 @@ class Form:
         self, x: Array, block_subgradients: Sequence[Array], coupled_duals: Sequence[Array]
     ) -> None:
         """Set every constraint's `dual_value`, with CVXPY's signs and shapes."""
-        if not any(part.duals for part in self.parts):
+        if not self.has_duals:
             return
         subgradients = iter(self.assembly.subgradients(x, block_subgradients, coupled_duals))
         factor = 1.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.atoms.base import Atom
+from proxmodel.atoms.base import Atom, Entrywise
 from proxmodel.atoms.piecewise import weighted
 from proxmodel.canonicalize.weights import distribute
 from proxmodel.expressions import Expression
@@ -14,7 +14,7 @@ from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.arithmetic import Add, Scaling
 from proxmodel.expressions.base import build
 from proxmodel.expressions.leaves import trusted
-from proxmodel.expressions.rearrange import broadcast_to, hstack, reshape
+from proxmodel.expressions.rearrange import Rearrange, broadcast_to, hstack, reshape
 from proxmodel.expressions.reductions import Sum
 
 
@@ -60,7 +60,26 @@ def _step(state: Isolated, rules: list[str]) -> Isolated | None:
             if np.any(size != 1):
                 bound = bound / trusted(size.reshape(core.shape) if size.shape else size)
             return Isolated(core.operand, 1 if np.all(factor > 0) else -1, bound, scale * size)
-    return _as_one_norm(state, rules)
+    picked = _picked_entries(core)
+    return _as_one_norm(state, rules) if picked is None else state._replace(core=picked)
+
+
+def _picked_entries(core: Expression) -> Expression | None:
+    """exp(x)[i] as exp(x[i]), and the like, so that the other entries need no new variable."""
+    moves = []
+    while isinstance(core, Rearrange) and len(core.args) == 1:
+        moves.append(core)
+        core = core.args[0]
+    if not (moves and isinstance(core, Entrywise) and _has_linear_argument(core)):
+        return None
+    argument = core.args[0]
+    for move in reversed(moves):
+        argument = move.rebuild([argument])
+    return None if core.has_domain else core.applied_to(argument)
+
+
+def _has_linear_argument(atom: Atom) -> bool:
+    return len(atom.args) == 1 and atom.args[0].linear
 
 
 def _as_one_norm(state: Isolated, rules: list[str]) -> Isolated | None:
@@ -68,7 +87,7 @@ def _as_one_norm(state: Isolated, rules: list[str]) -> Isolated | None:
     core, sign, bound, scale = state
     if core.size > 1:
         atom = core.args[0]
-        if not (isinstance(core, Sum) and isinstance(atom, Atom) and atom.args[0].linear):
+        if not (isinstance(core, Sum) and isinstance(atom, Atom) and _has_linear_argument(atom)):
             return None
         found = atom.as_norm(1.0) if atom.shape == atom.args[0].shape else None
         if found is None or (found[0] == "norm1" and not bound.constant):

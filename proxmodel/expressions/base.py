@@ -13,7 +13,7 @@ import numpy as np
 from proxmodel.errors import ShapeError, UnsupportedError
 from proxmodel.expressions import traverse
 from proxmodel.expressions.data import as_dense
-from proxmodel.expressions.interop import make_libraries_defer
+from proxmodel.expressions.interop import make_libraries_defer, operator_of
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.linops import Array
 
@@ -81,7 +81,6 @@ class Expression:
     _signs: int | None = None
     _caches: tuple[str, ...] = ("positions", "simplified")  # left out of a pickle
 
-    __array_ufunc__ = None
     __array_priority__ = 100
     __pandas_priority__ = 5000
 
@@ -268,6 +267,10 @@ class Expression:
         if not self.shape:
             raise ShapeError(f"{self} is a scalar, so it has no entries to loop over.")
         return (self[i] for i in range(self.shape[0]))
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        name, order = operator_of(ufunc, method, self)
+        return _BUILDERS[name](*inputs[::order])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         # SciPy's sparse operators step aside for whatever converts to a 0-d object array.

@@ -32,7 +32,7 @@ class Data(NamedTuple):
 
 def ingest(raw: Any, role: str = "", infinite: bool = False) -> Data:
     """Check and convert `raw`. Errors call it `role`; `infinite` allows ±inf, as bounds do."""
-    if isinstance(raw, float) and math.isfinite(raw):
+    if isinstance(raw, int | float) and abs(raw) <= sys.float_info.max:
         return Data(np.float64(raw))
     if type(raw) is np.ndarray:
         return _dense(raw, role, infinite)

@@ -1,4 +1,4 @@
-"""Living with pandas and SciPy: their `@`, and the labels that pandas objects carry."""
+"""Living with NumPy, SciPy and pandas: their operators, and the labels of pandas objects."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from proxmodel.errors import ProxmodelWarning
+from proxmodel.errors import ProxmodelWarning, UnsupportedError
 
 # These operators turn their right operand into an array instead of offering it the operation,
 # and no protocol lets an operand object. Each gets a wrapper that steps aside for an expression
@@ -18,6 +18,22 @@ _GREEDY = (
     ("pandas", "DataFrame", "__matmul__"),
     ("pandas", "Series", "__matmul__"),
 )
+
+# NumPy turns `array + x` into the ufunc `add`. Each maps to a builder and an argument order.
+_UFUNCS = {name: (name, 1) for name in ("add", "subtract", "multiply", "divide", "matmul", "power")}
+_UFUNCS |= {"less_equal": ("<=", 1), "greater_equal": ("<=", -1), "equal": ("==", -1)}
+_UFUNCS |= {"less": ("<", -1), "greater": ("<", -1), "not_equal": ("!=", -1)}
+_UFUNCS |= {"right_shift": (">>", 1), "left_shift": (">>", -1)}
+
+
+def operator_of(ufunc: Any, method: str, expression: Any) -> tuple[str, int]:
+    """The operator that a NumPy ufunc stands for, and +1 or −1 for the order of its operands."""
+    if method != "__call__" or ufunc.__name__ not in _UFUNCS:
+        raise UnsupportedError(
+            f"NumPy's {ufunc.__name__} cannot act on the expression {expression}. "
+            "Use proxmodel's atom in a model, or apply NumPy to the expression's .value."
+        )
+    return _UFUNCS[ufunc.__name__]
 
 
 def make_libraries_defer(expression_type: type) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -202,18 +203,39 @@ class Parameter(Declared):
     ) -> None:
         super().__init__(shape, name, attributes)
         self.version = 0  # counts assignments, so that caches can tell when they are stale
-        self.assign(value)
+        self._lent: Array | None = None
+        self.value = value
 
-    def assign(self, raw: Any) -> None:
-        """Check and set the value."""
-        self.data = None if raw is None else self._validated(raw, infinite=True)
-        if self.data is not None and self.data.value is raw:
+    @property
+    def value(self) -> Any:
+        """Its value. Assign to it, or edit its entries; a borrowed matrix is read-only."""
+        self.refresh()
+        data = self.data
+        if data is None or data.fingerprint is not None or not isinstance(data.value, np.ndarray):
+            return super().value
+        if self._lent is None:
+            self._lent = data.value.copy()
+        return self._lent
+
+    @value.setter
+    def value(self, raw: Any) -> None:
+        data = None if raw is None else self._validated(raw, infinite=True)
+        if data is not None and data.value is raw:
             # Caches tell values apart by identity, and an operator may have changed inside.
-            self.data = self.data._replace(value=copy.copy(raw))
-        self.labels = None if self.data is None else self.data.labels
+            data = data._replace(value=copy.copy(raw))
+        self.data, self.labels, self._lent = data, None if data is None else data.labels, None
         self.version += 1
 
-    value = property(Leaf.value.fget, assign, doc=Leaf.value.__doc__)  # type: ignore[attr-defined]
+    def refresh(self) -> None:
+        """Take up any edit of the array that `value` handed out."""
+        lent, data = self._lent, self.data
+        if lent is not None and data is not None and not np.array_equal(lent, data.value):
+            self.value = lent.copy()
+            self._lent = lent
+
+    def numeric(self, *values: Any) -> Any:
+        self.refresh()
+        return super().numeric()
 
     def to_cvxpy(self, cp: Any, args: Any) -> Any:
         attributes = self._cvxpy_attributes()
@@ -296,7 +318,7 @@ class Variable(Declared):
 
 def _as_shape(raw: Any) -> tuple[Shape, int]:
     try:
-        shape = tuple(map(operator.index, raw if isinstance(raw, tuple | list) else (raw,)))
+        shape = tuple(map(operator.index, raw if isinstance(raw, Iterable) else (raw,)))
     except TypeError:
         shape = (0,)
     size = 1

@@ -143,6 +143,9 @@ class Coordinates(LinOp):
 
     def take_rows(self, gather: Gather) -> Coordinates:
         """gather ∘ self, in time proportional to the result."""
+        if gather.is_diagonal:
+            rows, columns, values = self._triplets
+            return Coordinates(rows, columns, values * gather.values[rows], self.shape)
         csr = self._csr
         starts = csr.indptr[gather.index]
         counts = csr.indptr[gather.index + 1] - starts

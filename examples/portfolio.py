@@ -33,5 +33,6 @@ for stock, *point in zip(stocks, np.sqrt(np.diag(covariance)), mean, strict=True
     ax.plot(*point, "k.")
     ax.annotate(stock, point, xytext=(-4, 4), textcoords="offset points", ha="right")
 ax.set(xlabel="yearly standard deviation", ylabel="mean yearly return")
+ax.margins(0.1)
 figure.savefig("portfolio.png")
 print("Wrote portfolio.png")

@@ -1,4 +1,4 @@
-"""Fit a piecewise-linear trend to a share price, by an ℓ1 penalty on its second differences.
+"""Fit a piecewise-linear trend to a share's log price, by an ℓ1 penalty on second differences.
 
 Google's daily prices from 2004 to 2008 are Matplotlib's sample data.
 """

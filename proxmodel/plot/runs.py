@@ -103,7 +103,7 @@ def iterates(
         for name, size in (("BB1", shown.bb1), ("BB2", shown.bb2)):
             rivals[name] = g.prox(shown.previous - size * shown.gradient, np.full(2, 1 / size))
 
-    ax = axes(ax, (6.4, 4.8))
+    ax = axes(ax, (7.0, 4.4))
     _contours(ax, form, g, np.array([*trail, optimum, *rivals.values()]))
     ax.plot(*trail.T, ".-", color=GREEN, linewidth=1, label="iterates")
     for k in range(min(len(trail), 1 if shown is None else shown.iteration))[-2:]:
@@ -117,7 +117,7 @@ def iterates(
     ax.plot(*optimum, "k*", markersize=11, label="optimum")
     xlabel, ylabel = (label(form.describe(np.array([i]))) for i in range(2))
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend()
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
 

@@ -29,7 +29,7 @@ class _Part(NamedTuple):
 def graph(problem: Problem, *, ax: Axes | None = None) -> Axes:
     """The model's terms on the left, joined to their parts of f, g and h on the right.
 
-    A red arc joins two terms that are not smooth and share entries. A long run of like terms is
+    An arc joins two terms that are not smooth and share entries. A long run of like terms is
     drawn as one node.
     """
     require_problem(problem, "graph")
@@ -54,9 +54,9 @@ def graph(problem: Problem, *, ax: Axes | None = None) -> Axes:
             (0, 0.5),
             xycoords=boxes[lower],
             textcoords=boxes[upper],
-            arrowprops={"arrowstyle": "-", "color": RED, "connectionstyle": "arc3,rad=0.5"},
+            arrowprops={"arrowstyle": "-", "color": RED, "connectionstyle": "arc3,rad=0.8"},
         )
-    footnotes = ["red arc: the two terms share entries"] * bool(arcs)
+    footnotes = ["an arc joins terms that share entries"] * bool(arcs)
     footnotes += [f"{hidden:,} more parts are not drawn"] * bool(hidden)
     ax.text(0.5, rows + 0.3, "; ".join(footnotes), ha="center", color=RED, fontsize=9)
     ax.text(_LEFT, -0.15, "terms", ha="right", weight="bold")

@@ -68,8 +68,7 @@ def _solve(problem: Any, *args: Any, **options: Any) -> float:
     translation.write_duals()
 
     # CVXPY has no public way to set the rest.
-    if not np.isfinite(problem.value):  # its atoms allow no rounding at the edge of a domain
-        problem._value = value
+    problem._value = value  # its own evaluation allows no rounding at the edge of a domain
     stats = ours.solver_stats
     assert stats is not None
     problem._compilation_time = translating + stats.setup_time

@@ -42,13 +42,13 @@ def compare(
             f"CVXPY has no solver {solver!r} installed. Choose from {installed}. "
             "To choose one of proxmodel's, pass method=."
         )
+    export = Export(cp, problem, frozen=True)
     problem._start_afresh()  # CVXPY's time includes its canonicalization, so ours must too
     started = time.perf_counter()
     problem.solve(method, **{"warm_start": False, **options})
     ours = _side(problem, time.perf_counter() - started)
 
-    export = Export(cp, problem, frozen=True)
-    theirs = _solve_in_cvxpy(export, {"solver": solver, **(cvxpy_options or {})})
+    theirs = _solve_in_cvxpy(export.problem, {"solver": solver, **(cvxpy_options or {})})
 
     judge = Judge(problem)
     x = judge.point([variable.value for variable in judge.variables])
@@ -78,20 +78,18 @@ def _side(solved: Any, seconds: float) -> Side:
     return Side(stats.solver_name, solved.status, seconds, stats.solve_time, stats.num_iters, value)
 
 
-def _solve_in_cvxpy(export: Export, options: dict[str, Any]) -> Side:
-    for twin in export.variables.values():
-        twin.save_value(None)
+def _solve_in_cvxpy(problem: Any, options: dict[str, Any]) -> Side:
     started = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # its advice is about a model that the user never sees
-            export.problem.solve(**options)
+            problem.solve(**options)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in a Rust solver is not an Exception
         name, message = str(options["solver"] or "default"), f"{type(error).__name__}: {error}"
         return Side(name, "solver_error", time.perf_counter() - started, error=message)
-    return _side(export.problem, time.perf_counter() - started)
+    return _side(problem, time.perf_counter() - started)
 
 
 def _has_point(side: Side) -> bool:

@@ -11,9 +11,10 @@ from proxmodel.atoms.base import Reduction
 from proxmodel.atoms.indicators import Indicator, flatten_constraints
 from proxmodel.atoms.order import Min, sum_smallest
 from proxmodel.atoms.power import Power
+from proxmodel.atoms.quadratic import QuadForm, quadratic
 from proxmodel.bridge.optional import load_cvxpy
-from proxmodel.errors import UnsupportedError
-from proxmodel.expressions import Constant, Constraint, Expression, Variable
+from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.expressions import Constant, Constraint, Expression, Parameter, Variable
 from proxmodel.expressions.affine import block_labels
 from proxmodel.expressions.data import Data
 from proxmodel.expressions.rearrange import Rearrange
@@ -23,7 +24,7 @@ _BROADCASTING_ATOMS = ("maximum", "minimum", "rel_entr", "kl_div")
 
 
 def to_cvxpy(problem: Any) -> Any:
-    """The same model as a `cvxpy.Problem`, with the same names and copies of the values."""
+    """The same model as a `cvxpy.Problem`, with the same names and parameter values."""
     return Export(load_cvxpy("to_cvxpy"), problem).problem
 
 
@@ -75,7 +76,11 @@ class Export:
             self._pending += node.constraints
             return cp.Constant(0.0)
         if self._is_fixed(node):
-            return Constant(Data(node.matrix())).to_cvxpy(cp, ())
+            if (value := node.matrix()) is None:
+                raise DataError(f"A parameter in {node} has no value. Set its .value first.")
+            return Constant(Data(value)).to_cvxpy(cp, ())
+        if isinstance(node, Parameter):
+            return _parameter(cp, node)
         if isinstance(node, Variable):
             return self._variable(node)
         args = [self._twins[arg] for arg in node.args]
@@ -98,10 +103,18 @@ class Export:
             self._pending += variable.domain
         else:
             twin = variable.to_cvxpy(self._cp, ())
-        if variable.value is not None:
-            twin.save_value(np.array(variable.value))
         self.variables[variable] = twin
         return twin
+
+
+def _parameter(cp: Any, parameter: Parameter) -> Any:
+    attributes = dict(parameter.attributes)
+    if "PSD" in attributes or "NSD" in attributes:
+        attributes.pop("symmetric", None)
+    twin = Parameter(parameter.shape, parameter.name(), **attributes).to_cvxpy(cp, ())
+    # We have checked the value. CVXPY's check has an absolute tolerance, which large data fails.
+    twin.save_value(None if parameter.data is None else np.array(parameter.array()))
+    return twin
 
 
 def _operation(cp: Any, node: Expression, args: list[Any]) -> Any:
@@ -113,6 +126,8 @@ def _operation(cp: Any, node: Expression, args: list[Any]) -> Any:
             return _reduced_by_rows(cp, node, args)
     if node.title in _BROADCASTING_ATOMS:
         args = [arg + np.zeros(node.shape) if arg.shape else arg for arg in args]
+    if isinstance(node, QuadForm | quadratic) and node.args[1].parametric:
+        args[1] = args[1] if args[1].is_symmetric() else (args[1] + args[1].T) / 2
     twin = node.to_cvxpy(cp, args)
     if isinstance(node, Power) and twin.approx_error > 1e-14:
         return cp.power(args[0], node.p, approx=False)

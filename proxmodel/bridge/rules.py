@@ -97,6 +97,14 @@ def _negate(node: Any, x: Expression) -> Expression:
     return -x
 
 
+def _hstack(node: Any, *args: Expression) -> Expression:
+    """CVXPY makes each scalar a vector first, which hides it from the rules for nested atoms."""
+    return rearrange.hstack(
+        a.args[0] if isinstance(a, reshape) and a.shape == (1,) and not a.args[0].shape else a
+        for a in args
+    )
+
+
 def _maximum(*args: Expression) -> Expression:
     return pos(args[0]) if len(args) == 2 and _is_number(args[1], 0) else maximum(*args)
 
@@ -140,7 +148,7 @@ RULES: dict[str, Rule] = {
     "special_index": lambda node, x: x[node.key],
     "reshape": lambda node, x: x if x.shape == node.shape else reshape(x, node.shape, node.order),
     "transpose": lambda node, x: rearrange.Transpose(x, node.axes),
-    "Hstack": lambda node, *args: rearrange.hstack(args),
+    "Hstack": _hstack,
     "Vstack": lambda node, *args: rearrange.vstack(args),
     "Concatenate": lambda node, *args: rearrange.concatenate(args, node.axis),
     "diag_vec": lambda node, x: rearrange.diag(x, node.k),
@@ -153,7 +161,6 @@ RULES: dict[str, Rule] = {
     "conv": lambda node, a, b: reductions.convolve(rearrange.vec(a), rearrange.vec(b)),
     "kron": _plain(matmul.kron),
     "conj": _same,
-    "real": _same,
     "symmetric_wrap": _same,
     "hermitian_wrap": _same,
     "skew_symmetric_wrap": _same,

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from proxmodel import plot
+from proxmodel import plot
 from proxmodel.atoms.custom import ProxAtom, SmoothAtom, check_atom
 from proxmodel.atoms.entropy import entr, kl_div, rel_entr
 from proxmodel.atoms.exponential import exp, log, log1p, log_sum_exp, logistic
@@ -21,6 +22,7 @@ from proxmodel.atoms.power import inv_pos, power, sqrt, square, sum_squares
 from proxmodel.atoms.quadratic import psd_wrap, quad_form, quad_over_lin, quadratic
 from proxmodel.atoms.spectral import lambda_max, lambda_min, log_det, normNuc, sigma_max
 from proxmodel.atoms.variation import graph_tv, tv
+from proxmodel.cvxpy_method import from_cvxpy, register_cvxpy
 from proxmodel.errors import (
     DataError,
     DCPError,
@@ -106,6 +108,7 @@ __all__ = [
     "elastic_net",
     "entr",
     "exp",
+    "from_cvxpy",
     "graph_tv",
     "group_norm",
     "hstack",
@@ -139,6 +142,7 @@ __all__ = [
     "norm_inf",
     "outer",
     "plot",
+    "plot",
     "pnorm",
     "pos",
     "power",
@@ -147,6 +151,7 @@ __all__ = [
     "quad_form",
     "quad_over_lin",
     "quadratic",
+    "register_cvxpy",
     "rel_entr",
     "reshape",
     "scalar_product",

@@ -38,9 +38,8 @@ class Face(NamedTuple):
 class KernelForm(NamedTuple):
     """A function as arrays, for the compiled inner loop.
 
-    Σᵢ max(leftᵢ(zᵢ − kinkᵢ), rightᵢ(zᵢ − kinkᵢ)) on lower ≤ z ≤ upper, plus for each block j
-    either weightⱼ‖z_j‖₂ or the constraint floorⱼ ≤ normal_jᵀz_j ≤ ceilingⱼ. On a block with a
-    weight, the entrywise part must be positively homogeneous.
+    Σᵢ max(leftᵢ(zᵢ − kinkᵢ), rightᵢ(zᵢ − kinkᵢ)) on lower ≤ z ≤ upper, plus Σⱼ weightⱼ‖zⱼ‖₂.
+    On a group, the entrywise part must be positively homogeneous.
     """
 
     kink: Array
@@ -48,11 +47,8 @@ class KernelForm(NamedTuple):
     right: Array
     lower: Array
     upper: Array
-    labels: Array  # the block of each entry, or -1
-    normal: Array  # one value an entry; 0 outside linear constraints
-    weight: Array  # one value a block; 0 for a linear constraint
-    floor: Array  # one value a block; -inf for a norm
-    ceiling: Array  # one value a block; +inf for a norm
+    labels: Array  # the group of each entry, or -1
+    weight: Array  # one value a group
 
 
 class Function:
@@ -121,6 +117,10 @@ class Function:
     def prox(self, v: Array, u: Array) -> Array:
         """argmin φ(z) + ½ Σ uᵢ(zᵢ − vᵢ)², for a metric u > 0 that respects `ties`."""
         raise NotImplementedError
+
+    def prox_near(self, v: Array, u: Array, guess: Array | None) -> Array:
+        """The same, for a prox that is found by iteration and can start from a `guess`."""
+        return self.prox(v, u)
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         """J = U^½ (∂p/∂v) U^-½ at p = prox(v, u). It is symmetric, with 0 ⪯ J ⪯ I."""

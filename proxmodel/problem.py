@@ -6,6 +6,9 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
+from proxmodel.bridge.compare import compare
+from proxmodel.bridge.comparison import Comparison
+from proxmodel.bridge.export import to_cvxpy
 from proxmodel.canonicalize import Compiler
 from proxmodel.composite import Composite
 from proxmodel.errors import DataError, ProxmodelWarning
@@ -177,6 +180,14 @@ class Problem:
         `solve`. The parameter and the variables keep their last values.
         """
         return trace_path(self, self._compiler, parameter, values, options)
+
+    def to_cvxpy(self) -> Any:
+        """The same model as a `cvxpy.Problem`, with variables and parameters of the same names."""
+        return to_cvxpy(self)
+
+    def compare(self, solver: str | None = None, **options: Any) -> Comparison:
+        """Solve here and in CVXPY with `solver`, and report on both. Our solution stays."""
+        return compare(self, solver, **options)
 
     def _states(self, run: Run, show: bool = False) -> Generator[State, None, None]:
         try:

@@ -148,7 +148,7 @@ class Run:
             self.value, complaint = verify(self._objective, self._constraints, form, outcome, self._options.tol)
             if complaint and outcome.status == "optimal":
                 outcome = replace(outcome, status="mismatch", advice=complaint)
-            if self._constraints:
+            if form.has_duals:
                 subgradients, duals = block_subgradients(problem, outcome)
                 form.store_duals(x, subgradients, duals)
         self.status, self.advice = status_and_advice(outcome, self._options, budget)

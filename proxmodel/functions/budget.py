@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.composite import Face, Formula, Function, KernelForm, Term
+from proxmodel.composite import Face, Formula, Function, Term
 from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EPSILON
@@ -231,13 +231,6 @@ class Budget(Function):
         return Budget(
             self.entrywise.restrict(entries), labels, self.normal[entries], floor, ceiling
         )
-
-    def kernel_form(self) -> KernelForm | None:
-        form = self.entrywise.kernel_form()
-        if form is None:
-            return None
-        weight = np.zeros(self.blocks.count)
-        return KernelForm(*form[:5], self.labels, self.normal, weight, self.floor, self.ceiling)
 
     def conjugate(self, s: Array) -> float:
         """min over ν of ψ*(s − νa) + max(ν floor, ν ceiling), by bisecting its breakpoints."""

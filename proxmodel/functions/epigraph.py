@@ -68,7 +68,7 @@ class Epigraph(Function):
             return excess
         return np.where(self.blocks.any(domain.prox(v, u) != v), np.inf, excess)
 
-    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array) -> Array:
+    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array, t: Array | None) -> Array:
         inner, blocks = self.inner, self.blocks
         excess = self._excess(v, s, u)
         if not (excess > 0).any():
@@ -81,6 +81,7 @@ class Epigraph(Function):
             along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
             height, slope = inner.values(z), 1 / u_t + along
             miss = s + lam / u_t - height
+            miss[np.abs(miss) <= 4 * EPSILON * (np.abs(s) + lam / u_t)] = 0.0
             # A slope that would close a real miss in a tiny step is rounding: bisect.
             is_real = np.abs(miss) > 1e-6 * (np.abs(s) + np.abs(height))
             return miss, np.where(
@@ -91,7 +92,9 @@ class Epigraph(Function):
         if np.isinf(excess).any():  # the nearest point of the domain may already be low enough
             with np.errstate(all="ignore"):
                 upper = np.where(inner.values(inner.prox(v, u / _LEAST)) <= s, _LEAST, upper)
-        lam = increasing_root(equation, lower, upper, u_t * (np.abs(s) + blocks.norm(v)))
+        start = u_t * (np.abs(s) + blocks.norm(v))
+        start = start if t is None else np.where(t > s, u_t * (t - s), start)
+        lam = increasing_root(equation, lower, upper, start)
         return np.where(excess > 0, lam, 0.0)
 
     def _normal(self, v: Array, z: Array, u: Array, metric: Array) -> Array:
@@ -101,16 +104,20 @@ class Epigraph(Function):
         moved = self.blocks.norm(v - z) > 100 * EPSILON * self.blocks.norm(v)  # beyond rounding
         return moved[self.blocks.labels] * metric * (v - z) / np.sqrt(u)
 
-    def _solve(self, point: Array, metric: Array) -> tuple[Array, Array, Array]:
+    def _solve(self, point: Array, metric: Array, guess: Array | None) -> tuple[Array, Array, Array]:
         """z, the metric of the prox that gives it, and the multipliers."""
         v, u = point[: self.split], metric[: self.split]
-        lam = self._multiplier(v, point[self.split :], u, metric[self.split :])
+        t = None if guess is None else guess[self.split :]
+        lam = self._multiplier(v, point[self.split :], u, metric[self.split :], t)
         stretched = u / np.where(lam > 0, lam, 1.0)[self.blocks.labels]
         z = np.where((lam > 0)[self.blocks.labels], self.inner.prox(v, stretched), v)
         return z, stretched, lam
 
     def prox(self, v: Array, u: Array) -> Array:
-        z, _, lam = self._solve(v, u)
+        return self.prox_near(v, u, None)
+
+    def prox_near(self, v: Array, u: Array, guess: Array | None) -> Array:
+        z, _, lam = self._solve(v, u, guess)
         s, height = v[self.split :], self.inner.values(z)
         # t = φ(z) meets the constraint exactly, unless z is within rounding of the domain's edge.
         t = np.where(np.isfinite(height), np.maximum(height, s), s + lam / u[self.split :])
@@ -119,7 +126,7 @@ class Epigraph(Function):
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         # diag(J, 1) − wwᵀ/(gᵀJg + 1/u_t) with w = [Jg; −1/√u_t], for the scaled subgradient g.
         split, count = self.split, self.blocks.count
-        z, stretched, lam = self._solve(v, u)
+        z, stretched, lam = self._solve(v, u, p)
         active = lam > 0
         moved = np.where(active[self.blocks.labels], 1.0, 0.0)
         with np.errstate(all="ignore"):
@@ -183,7 +190,7 @@ class SecondOrderCone(Epigraph):
         self.name = "second-order cone"
         self._tie(inner.labels)
 
-    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array) -> Array:
+    def _multiplier(self, v: Array, s: Array, u: Array, u_t: Array, t: Array | None) -> Array:
         weights, norms = self.inner.weights, self.blocks.norm(v)
         on_side = ratio(weights * norms - s, weights**2 / u[self.blocks.members] + 1 / u_t)
         return np.maximum(np.maximum(on_side, -u_t * s), 0.0)

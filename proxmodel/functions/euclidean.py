@@ -61,10 +61,7 @@ class GroupNorm(Blockwise):
 
     def kernel_form(self) -> KernelForm:
         zero, far = np.zeros(self.size), np.full(self.size, np.inf)
-        limit = np.full(self.blocks.count, np.inf)
-        return KernelForm(
-            zero, zero, zero, -far, far, self.labels, zero, self.weights, -limit, limit
-        )
+        return KernelForm(zero, zero, zero, -far, far, self.labels, self.weights)
 
 
 class Ball(Blockwise):

@@ -224,10 +224,7 @@ class Piecewise(Function):
         if self.layers > 1:
             return None
         lower, upper, _, kink, left, right = self.table
-        labels, none = np.full(self.size, -1), np.zeros(0)
-        return KernelForm(
-            kink, left, right, lower, upper, labels, np.zeros(self.size), none, none, none
-        )
+        return KernelForm(kink, left, right, lower, upper, np.full(self.size, -1), np.zeros(0))
 
     def maximizer(self, s: Array) -> Array:
         """A finite z that maximises sᵀz − φ(z), for s in the domain of φ* up to rounding."""

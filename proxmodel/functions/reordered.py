@@ -65,6 +65,10 @@ class Reordered(Function):
     def prox(self, v: Array, u: Array) -> Array:
         return self.inner.prox(v[self.order], u[self.order])[self.back]
 
+    def prox_near(self, v: Array, u: Array, guess: Array | None) -> Array:
+        guess = None if guess is None else guess[self.order]
+        return self.inner.prox_near(v[self.order], u[self.order], guess)[self.back]
+
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return self._matrix(self.inner.prox_jacobian(v[self.order], u[self.order], p[self.order]))
 

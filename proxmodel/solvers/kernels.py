@@ -112,7 +112,7 @@ def _steps(
                 highest = max(highest, levels[k])
             if not level + sy / 2 - length <= highest - length / 4:
                 for i in range(n):
-                    u[i] *= max(2.0, sy / length)
+                    u[i] *= max(1.5, sy / length)
                 continue
             level += sy / 2 - length
             levels[steps % MEMORY] = level

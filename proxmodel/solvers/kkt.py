@@ -68,7 +68,7 @@ class KKTError:
             if piece.domain is None or function.is_smooth:
                 self.work += float(np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None)))
             if piece.domain is not None and piece.owner[0] != "blocks":
-                excess = np.abs(z - piece.domain.prox(z, piece.penalty))
+                excess = np.abs(z - piece.domain.prox_near(z, piece.penalty, anchor))
                 own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
                 worst = (excess / np.maximum(own, 1e-3 * rows + 1e-300)).max()
                 self.infeasibility = max(self.infeasibility, float(worst))

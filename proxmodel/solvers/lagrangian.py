@@ -18,6 +18,7 @@ from proxmodel.composite import Composite, Function, Term
 from proxmodel.linops import Array, Explicit, Gather, LinOp, Symmetric
 from proxmodel.solvers.newton_system import NewtonSystem
 from proxmodel.solvers.scaling import Rows, one_row, typical_sizes
+from proxmodel.solvers.slope_search import slope_search
 
 _FAR = 1e300
 
@@ -34,6 +35,7 @@ class Piece:
     multiplier: Array | None
     sizes: Array  # typical of each row
     penalty: Array  # ρ
+    last_anchor: Array | None = None
 
     @cached_property
     def domain(self) -> Function | None:
@@ -45,7 +47,7 @@ class Piece:
         if self.multiplier is None:
             return self.function.gradient(z), z
         shifted = z + self.multiplier / self.penalty
-        anchor = self.function.prox(shifted, self.penalty)
+        anchor = self.last_anchor = self.function.prox_near(shifted, self.penalty, self.last_anchor)
         return self.penalty * (shifted - anchor), anchor
 
     def hessian(self, z: Array, anchor: Array) -> Symmetric:
@@ -196,23 +198,7 @@ class Lagrangian:
                 slope += float(dz @ (new - old))
             return moved, (slope / -first if self._is_inside(moved) else np.nan)
 
-        low, high = (
-            (0.0, -1.0),
-            (np.inf, np.nan),
-        )  # (share, relative slope) on each side of the root
-        best, share, outer = iterate, 1.0, None
-        for _ in range(40):
-            moved, slope = trial(share)
-            if -0.1 <= slope <= 1e-3:
-                return moved, share
-            if slope < 0:
-                best, low, outer = moved, (share, slope), None
-            else:
-                outer, high = high, (share, slope)
-            if high[0] - low[0] <= 1e-6 * low[0] or low[0] > 1e4:
-                break
-            share = _next_share(low, high, outer)
-        return best, low[0]
+        return slope_search(trial, iterate)
 
     def _is_inside(self, iterate: Iterate) -> bool:
         """Whether the smooth pieces that have a domain but no prox are inside it."""
@@ -223,19 +209,3 @@ class Lagrangian:
         )
 
 
-def _next_share(
-    low: tuple[float, float], high: tuple[float, float], outer: tuple[float, float] | None
-) -> float:
-    """A guess at the root of an increasing slope, which is typically flat and then steep."""
-    (a, slope_a), (b, slope_b) = low, high
-    if b == np.inf:
-        return a * min(1 / max(1 + slope_a, 1e-9), 4.0)
-    if not np.isfinite(slope_b):
-        return a + (b - a) / (2 if a else 8)
-    if outer is not None and np.isfinite(outer[1]) and outer[1] > slope_b:
-        guess = b - (slope_b + 0.02) * (outer[0] - b) / (outer[1] - slope_b)
-        if a < guess < a + 0.9 * (b - a) or (a < guess and slope_b < 1):
-            return guess
-    secant = a - (slope_a + 0.02) * (b - a) / (slope_b - slope_a)
-    # Far from linear, the secant hugs the flat side: take its geometric mean with the far end.
-    return secant if slope_b < 0.5 else a + ((secant - a) * (b - a)) ** 0.5

@@ -33,7 +33,6 @@ def minimise_model(
     gram = hessian.array if isinstance(hessian, Explicit) else None
     has_newton = gram is not None and g.has_faces
     form = g.kernel_form if compiled and gram is not None else None
-    form = None if form is None or form.normal.any() else form
 
     def steps(start: Progress, count: int, dbb: int) -> Progress:
         count = max(min(count, budget.left), 1)

@@ -45,6 +45,11 @@ def gradient_steps(
     return _momentum(hessian, jacobi, g, reached, target, max_steps)
 
 
+def _growth(sy: float, length: float) -> float:
+    """The factor on the metric after a refused step: enough for the curvature that it met."""
+    return sy / length if sy > 1.5 * length > 0 else 1.5
+
+
 def _dbb(
     hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, target: float, max_steps: int
 ) -> Progress:
@@ -59,12 +64,12 @@ def _dbb(
         length = float(s @ pull)
         change = sy / 2 - length
         if not change <= max(heights) - length / 4:
-            u *= max(2.0, sy / length)
+            u *= _growth(sy, length)
             continue
         x, gradient = trial, gradient + y
         heights = [*(height - change for height in heights[-MEMORY:]), 0.0]
         residual = float(pull @ (pull / jacobi)) ** 0.5
-        if residual <= target or not sy > 0:
+        if residual <= target or not (sy > 0 and length > 1e-280):
             break
         squares = s * s * jacobi
         ss = float(squares.sum())
@@ -88,7 +93,7 @@ def _momentum(
         pull, sy = metric * s, float(s @ y)
         length = float(s @ pull)
         if not sy <= length * (1 + 1e-9):
-            stiffness *= max(1.5, sy / length)
+            stiffness *= _growth(sy, length)
             continue
         move, trial_gradient = trial - x, ahead_gradient + y
         if float(pull @ move) < 0:  # momentum points uphill: restart

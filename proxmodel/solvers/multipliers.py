@@ -134,8 +134,11 @@ def _minimise(lagrangian: Lagrangian, x: Array, budget: Budget) -> tuple[Iterate
         gain = float(gradient @ (iterate.x - moved.x))
         if gain <= 1e-8 * move and share > 0.5 and lagrangian.system.is_exact and norm < least / 2:
             return moved, lagrangian.force(moved), steps, "solved"
-        is_noise = norm <= 1e-9 * _force_size(lagrangian, iterate) or gain <= 1e-12 * move
-        stuck += share == 0 or (is_noise and norm > least / 2)
+        noise = 1e-9 * _force_size(lagrangian, iterate)
+        is_noise = norm <= noise or gain <= 1e-12 * move
+        if share == 0:
+            return iterate, force, steps, "rounding" if norm <= noise * 1e3 else "unfinished"
+        stuck += is_noise and norm > least / 2
         iterate, least = moved, min(least, norm)
 
 

@@ -113,17 +113,16 @@ class Separable:
         """g as arrays for the compiled inner loop, if every block has that form."""
         if self._whole is not None:
             return self._whole.kernel_form()
-        fills = (0.0, 0.0, 0.0, -np.inf, np.inf, -1, 0.0)
-        by_entry = [np.full(self.size, fill) for fill in fills]
-        by_block = [np.zeros(0)] * 3
+        by_entry = [np.full(self.size, fill) for fill in (0.0, 0.0, 0.0, -np.inf, np.inf, -1)]
+        weights = np.zeros(0)
         for block in self.blocks:
             if (form := block.function.kernel_form()) is None:
                 return None
-            labels = np.where(form.labels < 0, -1, form.labels + len(by_block[0]))
-            for array, part in zip(by_entry, form._replace(labels=labels), strict=False):
+            labels = np.where(form.labels < 0, -1, form.labels + len(weights))
+            for array, part in zip(by_entry, (*form[:5], labels), strict=True):
                 array[block.index] = part
-            by_block = [np.concatenate(pair) for pair in zip(by_block, form[7:], strict=True)]
-        return KernelForm(*by_entry, *by_block)
+            weights = np.append(weights, form.weight)
+        return KernelForm._make([*by_entry, weights])
 
 
 def average_within(values: Array, labels: Array) -> Array:

@@ -1,0 +1,128 @@
+"""Models that are not f + g, through each way of solving the Newton equations."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import proxmodel as pm
+from tests.problems import agrees_with_cvxpy, minimise, optimum, regression
+
+
+def trend(m):  # banded
+    y = np.cumsum(np.random.default_rng(0).normal(size=600))
+    x = m.Variable(600)
+    return m.sum_squares(x - y) + 100 * m.norm1(m.diff(x, 2)), []
+
+
+def inpainting(m):  # sparse, with fixed entries
+    rng = np.random.default_rng(0)
+    image, known = np.kron(rng.random((4, 4)), np.ones((8, 8))), rng.random((32, 32)) < 0.4
+    U = m.Variable((32, 32))
+    return m.tv(U), [U[known] == image[known]]
+
+
+def basis_pursuit(m):  # a diagonal and a few dense rows
+    A, b = regression(rows=40, columns=300)
+    x = m.Variable(300)
+    return m.norm1(x), [A @ x == b]
+
+
+def denoising(m):  # the same, with a negative weight among the rows
+    A, b = regression(rows=40, columns=300)
+    x = m.Variable(300)
+    return m.norm1(x), [m.norm(A @ x - b) <= 3]
+
+
+def overlapping_groups(m):  # sparse and dense rows
+    A, b = regression(rows=40, columns=300)
+    x = m.Variable(300)
+    return m.sum_squares(A @ x - b) + 40 * sum(m.norm(x[i : i + 8]) for i in range(0, 300, 4)), []
+
+
+def support_vectors(m):  # dense
+    A, b = regression(rows=150)
+    x, c = m.Variable(40), m.Variable()
+    return m.sum(m.pos(1 - m.multiply(np.sign(b), A @ x + c))) + 3 * m.norm1(x), []
+
+
+def transport(m):  # a degenerate linear programme
+    rng = np.random.default_rng(0)
+    X = m.Variable((15, 20), nonneg=True)
+    limits = [m.sum(X, axis=1) == 1 / 15, m.sum(X, axis=0) == 1 / 20]
+    return m.sum(m.multiply(rng.integers(1, 9, (15, 20)), X)), limits
+
+
+def max_cut(m):  # semidefinite
+    W = np.random.default_rng(0).random((12, 12))
+    X = m.Variable((12, 12), PSD=True)
+    return m.trace((W + W.T) @ X), [m.diag(X) == 1]
+
+
+def geometric(m):  # smooth constraints
+    A, b = regression(rows=12, columns=4)
+    x = m.Variable(4)
+    return m.sum(x), [m.log_sum_exp(A @ x + b / 9) <= 4, m.sum(m.exp(-x)) <= 9]
+
+
+MODELS = {
+    trend: 250,
+    inpainting: 250,
+    basis_pursuit: 150,
+    denoising: 150,
+    overlapping_groups: 100,
+    support_vectors: 150,
+    transport: 150,
+    max_cut: 100,
+    geometric: 60,
+}
+
+
+def as_problem(model, m):
+    objective, constraints = model(m)
+    return m.Problem(m.Minimize(objective), constraints)
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
+def test_coupled_models(model):
+    problem = agrees_with_cvxpy(lambda m: as_problem(model, m))
+    assert not problem.canonicalize().is_separable
+    assert all(np.max(limit.violation()) <= 1e-7 for limit in problem.constraints)
+    assert problem.solver_stats.num_iters <= MODELS[model]
+
+
+def test_what_is_in_g_stays_exact():
+    A, b = regression()
+    x, w = pm.Variable(30), pm.Variable(10)
+    problem = minimise(pm.norm1(A[:, :30] @ x + A[:, 30:] @ w - b) + 15 * pm.norm1(x), pm.simplex(w))
+    assert not problem.canonicalize().is_separable
+    assert 0 < np.count_nonzero(x.value) == np.count_nonzero(np.abs(x.value) > 1e-6) < 30
+    assert w.value.min() == 0 and abs(w.value.sum() - 1) <= 1e-15
+
+
+def test_matrix_free_operators_are_never_written_out():
+    rng = np.random.default_rng(0)
+    K = sp.random_array((300, 500), density=0.02, rng=rng, format="csr")
+    y, operator = rng.normal(size=500), aslinearoperator(K)
+    x, twin = pm.Variable(500), cp.Variable(500)
+    problem = minimise(pm.sum_squares(x - y) + pm.norm1(operator @ x), x >= -1)
+    reference = cp.Problem(cp.Minimize(cp.sum_squares(twin - y) + cp.norm1(K @ twin)), [twin >= -1])
+    assert problem.value == pytest.approx(optimum(reference), rel=1e-6)
+    assert problem.canonicalize().coupled[0].operator.entries == np.inf
+
+
+def test_offsets_that_are_rounding_noise_do_not_set_the_scale():
+    rng = np.random.default_rng(0)
+    A, cost = rng.normal(size=(12, 40)), rng.uniform(1, 5, 40)
+    b = np.append(1.0, 1e-16 * rng.normal(size=11))
+
+    def model(m):
+        x = m.Variable(40)
+        return m.Problem(m.Minimize(cost @ x), [A @ x == b, x >= 0, x <= 1e15])
+
+    problem = model(pm)
+    x = cp.Variable(40)
+    best = optimum(cp.Problem(cp.Minimize(cost @ x), [A @ x == b, x >= 0]))
+    assert problem.solve() == pytest.approx(best, rel=1e-6)
+    assert problem.solver_stats.num_iters <= 80

@@ -1,0 +1,187 @@
+"""`optimal`, `infeasible` and `unbounded` are true in any units, and the rest come with advice."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import proxmodel as pm
+from tests.problems import minimise, optimum, regression
+from tests.random_models import trial
+
+# A limit that never binds, yet has no place in g, sends a model by the coupled route.
+ROUTES = {"prox": lambda x: [], "coupled": lambda x: [pm.norm1(pm.cumsum(x)) <= 1e30]}
+UNITS = [1e-8, 1.0, 1e8]
+
+
+def ends_as(status, advice, objective, *constraints, **options):
+    with pytest.warns(pm.ProxmodelWarning, match=advice):
+        problem = minimise(objective, *constraints, **options)
+    assert problem.status == status
+    return problem
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.integers(0, 5000), st.sampled_from([0, 8]))
+def test_random_models_in_random_units_agree_with_cvxpy(seed, decades):
+    status, truth, fault = trial(seed, decades)
+    assert not fault
+    assert status == truth or truth not in ("optimal", "infeasible", "unbounded") or status == "optimal_inaccurate"
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("constant", [0.0, 1e20])
+def test_units_and_constants_change_nothing(route, unit, constant):
+    columns = np.array([unit, 1.0, 1 / unit])
+    x = pm.Variable(3)
+    z = pm.multiply(columns, x)
+    A = np.array([[2.0, 1, 0], [1, 3, 0], [0, 0, 1]])
+    objective = unit * (pm.sum_squares(A @ z - np.array([4, 7, 0.5])) / 2 + pm.norm1(z)) + constant
+    assert minimise(objective, *ROUTES[route](z)).status == "optimal"
+    np.testing.assert_allclose(z.value, [0.8, 2, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_tiny_penalty_still_picks_the_sparse_solution(route):
+    x = pm.Variable(3)
+    minimise(pm.square(np.array([1.0, 3, 2]) @ x - 6) + 1e-7 * pm.norm1(x), *ROUTES[route](x))
+    np.testing.assert_allclose(x.value, [0, 2, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_far_solution_is_not_unbounded(route):
+    x = pm.Variable(2)
+    minimise(1e-12 * pm.sum_squares(x) - pm.sum(x), *ROUTES[route](x))
+    np.testing.assert_allclose(x.value, 5e11, rtol=1e-6)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_common_level_does_not_hide_the_weights(route):
+    rng = np.random.default_rng(0)
+    A, weights = 1e5 + rng.normal(size=(12, 4)), np.array([0.6, 0, 0.1, 0.3])
+    w = pm.Variable(4)
+    minimise(pm.sum_squares(A @ w - A @ weights), pm.simplex(w), *ROUTES[route](w))
+    np.testing.assert_allclose(w.value, weights, atol=1e-4)
+
+
+@pytest.mark.parametrize("degree", [6, 9, 12, 16])
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+def test_nearly_dependent_columns_are_solved_or_say_so(degree):
+    t = np.linspace(0, 1, 60)
+    A, b = np.vander(t, degree + 1), np.sin(9 * t) + np.random.default_rng(0).normal(size=60) / 10
+    best = np.polynomial.Chebyshev.fit(t, b, degree, full=True)[1][0][0]
+    x = pm.Variable(degree + 1)
+    problem = minimise(pm.sum_squares(A @ x - b))
+    if degree <= 9 or problem.status == "optimal":
+        assert (problem.status, problem.value) == ("optimal", pytest.approx(best, rel=1e-6))
+
+
+@pytest.mark.parametrize("loss", [pm.sum_squares, pm.norm1, pm.norm2, pm.norm_inf])
+@pytest.mark.parametrize("unit", UNITS)
+def test_exact_fits_are_optimal(loss, unit):
+    A, _ = regression(columns=10)
+    x = pm.Variable(10)
+    assert minimise(loss(A @ x - unit * A.sum(axis=1))).status == "optimal"
+    np.testing.assert_allclose(x.value, unit, rtol=1e-8)
+
+
+def test_an_optimum_that_cancels_to_zero():
+    x = pm.Variable(2)
+    problem = minimise(x[0] - x[1], x[0] + x[1] == 2, 3 * x[0] - 3 * x[1] >= 0, x[0] + 2 * x[1] <= 9)
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(x.value, 1, rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["auto", "dbb"])
+@pytest.mark.parametrize("overlap", [0, 4])
+@pytest.mark.parametrize("unit", [1e-6, 1.0])
+def test_separable_classes_have_no_minimiser(solver, overlap, unit):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(30, 3))
+    y = np.sign(A[:, 0])
+    # Points on the boundary with both labels keep the infimum above zero.
+    A, y = np.vstack([A, *[[0, 1, 0]] * overlap]), np.append(y, [1, -1, 1, 1][:overlap])
+    x = pm.Variable(3)
+    loss = pm.logistic_loss(unit * A @ x, y)
+    ends_as("optimal_inaccurate", "not attained", loss, solver=solver, max_iters=3000)
+    assert minimise(loss + 1e-4 * unit * pm.norm1(x)).status == "optimal"
+
+
+def test_other_minima_that_are_not_attained():
+    x, X = pm.Variable(), pm.Variable((2, 2))
+    ends_as("optimal_inaccurate", "not attained", pm.exp(x) + 1)
+    ends_as("optimal_inaccurate", "not attained", pm.inv_pos(pm.Variable()) + 1)
+    ends_as("optimal_inaccurate", "not attained", pm.sum(pm.log_sum_exp(X, axis=1)) - pm.trace(X))
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_infeasible_by_certificate(unit):
+    x = pm.Variable(3)
+    limit = unit * (x[0] + 2 * x[1] - x[2]) >= unit * 4
+    problem = ends_as("infeasible", "infeasible", pm.norm1(x), limit, pm.norm(x) <= 1.6)
+    assert problem.value == np.inf and x.value is None and limit.dual_value is None
+    assert minimise(pm.norm1(x), limit, pm.norm(x) <= 1.64).status == "optimal"
+
+
+def test_a_plain_contradiction_is_spelled_out():
+    w = pm.Variable(4)
+    advice = "the lower bounds total 2, but the sum must be 1"
+    ends_as("infeasible", advice, pm.sum_squares(w), w >= 0.5, pm.sum(w) == 1)
+
+
+def test_domains_that_cannot_be_met_are_infeasible():
+    x = pm.Variable()
+    ends_as("infeasible", "infeasible", -pm.log(x - 2), x <= 1)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_unbounded_by_certificate(unit):
+    x = pm.Variable(3)
+    flat = pm.quad_form(x, np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 1]]))
+    assert ends_as("unbounded", "unbounded", unit * (flat - x[0])).value == -np.inf
+    ends_as("unbounded", "unbounded", unit * pm.log_sum_exp(x))
+    ends_as("unbounded", "unbounded", unit * x[0], pm.norm(x[1:]) <= 1 - x[0])
+    ends_as("unbounded", "unbounded", -unit * pm.sum(pm.log(x)))
+    problem = pm.Problem(pm.Maximize(unit * x[0] - unit * pm.norm1(x) / 2))
+    with pytest.warns(pm.ProxmodelWarning):
+        assert problem.solve() == np.inf
+
+
+GAP_MODELS = {
+    "lasso": lambda m, z, x, b: (m.sum_squares(z - b) + 20 * m.norm1(x), []),
+    "zero weights": lambda m, z, x, b: (m.sum_squares(z - b) + np.arange(40) % 4 @ m.abs(x), []),
+    "logistic": lambda m, z, x, b: (m.sum(m.logistic(m.multiply(-np.sign(b), z))) + m.norm1(x), []),
+    "poisson": lambda m, z, x, b: (m.sum(m.exp(z)) - np.abs(b) @ z + 20 * m.norm2(x), []),
+    "simplex": lambda m, z, x, b: (m.sum_squares(z - b), [x >= 0, m.sum(x) == 1]),
+    "lone norm": lambda m, z, x, b: (3 * m.norm(z - b), [x >= 0]),
+    "variation": lambda m, z, x, b: (m.sum_squares(z - b) + 20 * m.tv(x), []),
+    "coupled": lambda m, z, x, b: (m.norm1(z - b) + m.norm1(x), []),
+}
+
+
+@pytest.mark.parametrize("name", GAP_MODELS)
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+def test_the_gap_never_understates_and_closes(name, intercept):
+    A, b = regression()
+
+    def model(m):
+        x = m.Variable(40)
+        cost, limits = GAP_MODELS[name](m, A @ x + m.Variable() if intercept else A @ x, x, b)
+        return m.Problem(m.Minimize(cost), limits)
+
+    best = optimum(model(cp))
+    for max_iters in (1, 4, 15, 100_000):
+        problem = model(pm)
+        problem.solve(max_iters=max_iters)
+        assert problem.solver_stats.gap >= problem.value - best - 1e-9 * abs(best)
+    assert problem.solver_stats.gap <= 1e-6 * abs(best)
+
+
+def test_an_answer_is_checked_on_the_model_as_written():
+    x = pm.Variable()
+    # The two large terms cancel in the composite form, but swamp the square as written.
+    objective = (1e20 * x + pm.square(x - 3) + 1) - 1e20 * x
+    ends_as("optimal_inaccurate", "objective as written", objective)

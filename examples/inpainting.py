@@ -10,7 +10,7 @@ from matplotlib.cbook import get_sample_data
 import proxmodel as pm
 
 photograph = plt.imread(get_sample_data("grace_hopper.jpg", asfileobj=False))
-original = photograph[:384, 64:448].reshape(96, 4, 96, 4, 3).mean(axis=(1, 3, 4)) / 255
+original = photograph[:384, 64:448].reshape(64, 6, 64, 6, 3).mean(axis=(1, 3, 4)) / 255
 known = np.random.default_rng(0).random(original.shape) < 0.5
 
 X = pm.Variable(original.shape, name="X")

@@ -54,8 +54,8 @@ def convergence(
     runs = []
     for name, solver in named:
         states = _states(form, solver, start, tol, max_iters, {} if solver == "auto" else options)
-        rows = [(state.iteration, form.user_objective(state.objective)) for state in states]
-        runs.append((name, np.reshape(rows, (-1, 2))))
+        pairs = [(state.iteration, form.user_objective(state.objective)) for state in states]
+        runs.append((name, np.reshape(pairs, (-1, 2))))
     best = form.user_objective(_optimum(form)[1])
     largest = max(np.abs(rows[:, 1] - best).max(initial=0.0) for _, rows in runs)
     is_zero = abs(best) <= 1e-12 * largest

@@ -59,7 +59,7 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         """The rows as an array, without dollar signs."""
-        body = r" \\ ".join(rf"\text{{{head}}} & {formula.latex}" for head, formula in self.rows)
+        body = r" \\ ".join(rf"\text{{{head}}} & \displaystyle {f.latex}" for head, f in self.rows)
         return rf"\begin{{array}}{{ll}} {body} \end{{array}}"
 
     def markdown(self) -> str:

@@ -26,6 +26,10 @@ _PROX = Formula(
 _STEP = Formula(
     "x⁺ = prox(x − U⁻¹∇f(x))", r"x^+ = \operatorname{prox}_{g,U}(x - U^{-1}\nabla f(x))"
 )
+_KEY = (
+    "In the formulas below, z is a term's argument, letters such as w and λ are its constants, "
+    "and I(…) is 0 where the condition holds and ∞ elsewhere."
+)
 _Z, _V = Formula("z", "z"), Formula("v", "v")
 
 
@@ -136,7 +140,11 @@ def _split(problem: Composite) -> list[Line | Table]:
     ]
     present = [(symbol, words) for symbol, words, exists in parts if exists]
     text, latex = (" + ".join(symbol[i] for symbol, _ in present) or "0" for i in (0, 1))
-    return [Table([("minimize", Formula(text, latex))]), *(Line(part, 1) for part in present)]
+    return [
+        Table([("minimize", Formula(text, latex))]),
+        *(Line(part, 1) for part in present),
+        Line([_KEY]),
+    ]
 
 
 def _has_f(problem: Composite) -> bool:
@@ -256,7 +264,7 @@ def _rounds(problem: Composite) -> list[str]:
         + ("exact for this f;" if is_exact else "checked by a line search;"),
         "minimises that model plus g by diagonal Barzilai-Borwein (DBB) steps in Jacobi-scaled "
         "coordinates, with restarted momentum when they are slow"
-        + (", and Newton steps on the active face;" if has_faces else ";"),
+        + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
         "hands over to the method of multipliers if progress stalls.",
     ]
 

@@ -14,12 +14,12 @@ from proxmodel.linops import Array
 from proxmodel.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, axes, label, require_problem
 from proxmodel.problem import Problem
 from proxmodel.run import checked_options
-from proxmodel.solvers.curvature import Curvature
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import Budget, Options, State, outcome_of
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Smooth
+from proxmodel.solvers.workspace import Workspace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,7 +176,7 @@ def _states(
     guess = np.zeros(size) if start is None else np.array(start, dtype=float).ravel()
     if guess.size != size or not np.isfinite(guess).all():
         raise DataError(f"start needs {size} finite numbers, one for each unknown, not {guess}.")
-    return solve_states(form.composite, guess, settings, Budget(settings.max_iters), Curvature())
+    return solve_states(form.composite, guess, settings, Budget(settings.max_iters), Workspace())
 
 
 def _textbook_states(
@@ -194,7 +194,7 @@ def _textbook_states(
 
 def _optimum(form: Form) -> tuple[Array, float]:
     outcome = outcome_of(
-        solve_states(form.composite, None, Options(tol=1e-12), Budget(100_000), Curvature())
+        solve_states(form.composite, None, Options(tol=1e-12), Budget(100_000), Workspace())
     )
     if outcome.x is None or not (outcome.status == "optimal" or outcome.residual < 1e-6):
         raise DataError(

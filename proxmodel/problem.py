@@ -19,7 +19,7 @@ from proxmodel.report.document import Document
 from proxmodel.report.explain import explain, problem_latex
 from proxmodel.report.stats import SolverStats
 from proxmodel.run import Run, checked_options
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import State
 
@@ -43,7 +43,7 @@ class Problem:
 
     def _start_afresh(self) -> None:
         self._compiler = Compiler(self._objective, self._constraints)
-        self._curvature = Curvature()
+        self._workspace = Workspace()
 
     @property
     def objective(self) -> Minimize | Maximize:
@@ -72,7 +72,9 @@ class Problem:
 
     def _leaves(self) -> list[Any]:
         roots = [self._objective.expr, *(c for c in self._constraints if hasattr(c, "args"))]
-        return [node for node in post_order(roots) if not node.args]
+        leaves = [node for node in post_order(roots) if not node.args]
+        bounds = [c for leaf in leaves if isinstance(leaf, Variable) for c in leaf.domain]
+        return [node for node in post_order([*leaves, *bounds]) if not node.args]
 
     def variables(self) -> list[Variable]:
         """The variables, in order of appearance."""
@@ -138,7 +140,7 @@ class Problem:
             textbook methods.
         """
         settings = checked_options(solver, tol, max_iters, time_limit, options)
-        run = Run(self._compiler, settings, warm_start, self._curvature, verbose)
+        run = Run(self._compiler, settings, warm_start, self._workspace, verbose)
         states = self._states(run)
         try:
             for state in states:
@@ -164,7 +166,7 @@ class Problem:
         left early, the problem is as `solve` would leave it.
         """
         settings = checked_options(solver, tol, max_iters, time_limit, options)
-        run = Run(self._compiler, settings, warm_start, self._curvature)
+        run = Run(self._compiler, settings, warm_start, self._workspace)
 
         def states() -> Iterator[State]:
             yield from self._states(run, show=True)
@@ -186,7 +188,10 @@ class Problem:
         return to_cvxpy(self)
 
     def compare(self, solver: str | None = None, **options: Any) -> Comparison:
-        """Solve here and in CVXPY with `solver`, and report on both. Our solution stays."""
+        """Solve here and in CVXPY with `solver`, and report on both. Our solution stays.
+
+        `method` is our own solver, `cvxpy_options` go to CVXPY's `solve`, and other options to ours.
+        """
         return compare(self, solver, **options)
 
     def _states(self, run: Run, show: bool = False) -> Generator[State, None, None]:
@@ -215,7 +220,7 @@ class Problem:
         return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_compiler", "_curvature")}
+        return {k: v for k, v in vars(self).items() if k not in ("_compiler", "_workspace")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -16,7 +16,7 @@ from proxmodel.expressions.base import as_expression
 from proxmodel.expressions.data import as_dense, ingest
 from proxmodel.functions import Squares
 from proxmodel.linops import Array
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
 
@@ -42,7 +42,7 @@ def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
     if not weights.min() > 0:
         raise DataError(f"A metric must be positive, but this one has the entry {weights.min()}.")
 
-    form = Compiler(Minimize(g), []).compile()
+    form = Compiler(Minimize(g), [], keep_values=True).compile()
     problem = form.composite
     reads = variable.reader(form.entries(variable).start, problem.size)
     point, weights = np.ravel(point), np.broadcast_to(weights, variable.shape).ravel()
@@ -60,7 +60,7 @@ def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
 
 def _solved(problem: Composite, distance: Term, name: str) -> Array:
     problem = replace(problem, smooth=[*problem.smooth, distance])
-    states = solve_states(problem, None, Options(tol=1e-10), Budget(100_000), Curvature())
+    states = solve_states(problem, None, Options(tol=1e-10), Budget(100_000), Workspace())
     outcome = outcome_of(states)
     if outcome.x is None or not (outcome.status == "optimal" or outcome.residual < 1e-8):
         cause = outcome.advice or f"its solve ended as {outcome.status}"

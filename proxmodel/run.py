@@ -17,7 +17,7 @@ from proxmodel.report.advice import status_and_advice
 from proxmodel.report.progress import Bar, Log
 from proxmodel.report.stats import SolverStats
 from proxmodel.report.verify import verify
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.lower_bound import block_subgradients, certified_gap
 from proxmodel.solvers.metrics import MetricRule
@@ -79,15 +79,15 @@ class Run:
         compiler: Compiler,
         options: Options,
         warm_start: bool,
-        curvature: Curvature,
+        workspace: Workspace,
         verbose: bool = False,
     ) -> None:
         self._started = time.perf_counter()
         self._form = compiler.compile()
         self._objective, self._constraints = compiler.objective, compiler.constraints
         self._setup_time = time.perf_counter() - self._started
-        self._options, self._curvature, self._verbose = options, curvature, verbose
-        self._guess = self._form.start() if warm_start else None
+        self._options, self._workspace, self._verbose = options, workspace, verbose
+        self._guess = self._form.start(workspace.x) if warm_start else None
         self._history: list[Record] = []
 
     def states(self, show: bool) -> Generator[State, None, None]:
@@ -95,7 +95,7 @@ class Run:
         form, options = self._form, self._options
         budget = Budget(options.max_iters, options.time_limit, started=self._started)
         display = Log(self._title()) if self._verbose else Bar(options.tol)
-        source = solve_states(form.composite, self._guess, options, budget, self._curvature)
+        source = solve_states(form.composite, self._guess, options, budget, self._workspace)
         best: State | None = None
         outcome: Outcome | None = None
         try:
@@ -140,6 +140,7 @@ class Run:
     def _finish(self, outcome: Outcome, budget: Budget) -> None:
         form, problem, x = self._form, self._form.composite, outcome.x
         form.store(x)
+        self._workspace.x = x
         if x is None:
             form.clear_duals()
             ends = {"infeasible": math.inf, "unbounded": -math.inf}

@@ -265,13 +265,26 @@ def trial(seed, decades):
             return status, truth, f"CVXPY says {truth}"
         for twin, (leaf, unit) in zip(twins, leaves, strict=True):
             twin.save_value(np.zeros(twin.shape) if leaf.value is None else np.asarray(unit * leaf.value))
-        fault = _fault(plain, best if truth == "optimal" else None, problem, scale, constant)
-        return status, truth, fault
+        domain = [d for part in (plain.objective, *plain.constraints) for d in part.expr.domain]
+        if not np.isfinite(plain.objective.value) or not np.isfinite(_violations(plain)).all():
+            plain = _at_the_same_point(seed, twins)
+        return status, truth, _fault(plain, domain, best if truth == "optimal" else None, problem, scale, constant)
 
 
-def _fault(plain, best, problem, scale, constant):
+def _violations(plain):
+    return [np.max(constraint.violation()) for constraint in plain.constraints]
+
+
+def _at_the_same_point(seed, twins):
+    """Our plain model. On the edge of a domain CVXPY gives NaN, as for 0²/0, and we the limit."""
+    problem, leaves, _, _ = build(pm, seed, Disguise())
+    for twin, (leaf, _) in zip(twins, leaves, strict=True):
+        leaf.value = twin.value
+    return problem
+
+
+def _fault(plain, domain, best, problem, scale, constant):
     size = max([1.0, *(np.abs(x.value).max() for x in plain.variables())])
-    domain = [*plain.objective.expr.domain, *(d for c in plain.constraints for d in c.expr.domain)]
     for constraint in [*plain.constraints, *domain]:
         size_here = max(size, *(np.abs(side.value).max() for side in constraint.args))
         if not (violation := np.max(constraint.violation())) <= TOL * size_here:

@@ -9,6 +9,7 @@ from tests.problems import optimum
 
 EXPRESSIONS = {
     "l1": lambda m, x: 0.7 * m.norm1(x),
+    "lone norm": lambda m, x: 1.5 * m.norm2(x),
     "elastic net": lambda m, x: m.norm1(x) + 0.4 * m.sum_squares(x),
     "calculus": lambda m, x: 2 * m.norm2(3 * x - 1) + np.arange(6) @ x + m.sum_squares(x - 2),
     "groups": lambda m, x: m.norm2(x[:2]) + 3 * m.norm2(x[2:5]),

@@ -25,7 +25,11 @@ from proxmodel.linops import Array
 class Compiler:
     """Turns an objective and constraints into a `Form`."""
 
-    def __init__(self, objective: Objective, constraints: Iterable[Any]) -> None:
+    def __init__(
+        self, objective: Objective, constraints: Iterable[Any], keep_values: bool = False
+    ) -> None:
+        """`keep_values` forbids the rewrite that keeps only the minimisers, as a prox must."""
+        self._keep_values = keep_values
         self.objective, self.constraints = objective, flatten_constraints(constraints)
         self._parts: list[Part] | None = None
         self._layout = Layout(())
@@ -33,7 +37,7 @@ class Compiler:
         self._versions: list[int] = []
 
     def __reduce__(self) -> Any:
-        return Compiler, (self.objective, self.constraints)  # caches are rebuilt on demand
+        return Compiler, (self.objective, self.constraints, self._keep_values)  # without caches
 
     def compile(self) -> Form:
         """The form at the parameters' present values."""
@@ -101,7 +105,7 @@ class Compiler:
                 linear = weight * part.linear + (0.0 if linear is None else linear)
 
         notes = _notes(parts)
-        squared = _square_lone_norm(terms, constant) if linear is None else None
+        squared = _square_lone_norm(terms, constant) if linear is None and not self._keep_values else None
         if squared is not None:
             rule = "a norm that is the whole objective has the minimisers of its square"
             notes, constant = [*notes, Note("rewrite", rule, squared.term.sources)], 0.0

@@ -60,12 +60,12 @@ class Form:
         high, low = (2 * max(objective, gap)) ** 0.5, (2 * max(objective - gap, 0.0)) ** 0.5
         return self.squared.weight * 2 * gap / (high + low) if gap else 0.0
 
-    def start(self) -> Array | None:
-        """x from the variables' values, with 0 where there is none; None if none has one."""
+    def start(self, last: Array | None = None) -> Array | None:
+        """x from the variables' values, or None if none has one. The rest is `last`, or 0."""
         known = [variable for variable in self.variables if variable.value is not None]
         if not known:
             return None
-        x = np.zeros(self.layout.size)
+        x = last.copy() if last is not None and len(last) == self.layout.size else np.zeros(self.layout.size)
         for variable in known:
             reader = variable.reader(0, variable.stored_size)
             x[self.entries(variable)] = reader.rmatvec(np.ravel(variable.value))

@@ -30,6 +30,12 @@ def status_and_advice(outcome: Outcome, options: Options, budget: Budget) -> tup
                 "variables grow, as when a classifier separates some of its data perfectly. The "
                 "values are an arbitrary point on the way. Add a penalty or a bound."
             )
+        case "dependent":
+            return "optimal_inaccurate", (
+                "Some columns are so nearly dependent that the objective can still fall, along a "
+                "direction that rounding hides from the solver. Use a better basis, such as "
+                "orthogonal polynomials or centred data, or add a small penalty."
+            )
         case "mismatch":
             return "optimal_inaccurate", (
                 f"The solver converged, but {outcome.advice}. Rounding probably swamps the "

@@ -150,6 +150,8 @@ def _slope_along(
             if not (np.abs(image - inside) <= slack * rows).all():
                 return np.inf
             image = inside
+        if (inward := term.function.interior_point()) is not None:
+            image = image + slack * rows * inward  # the value is inf on the very edge
         values = term.function.values(image)
         slope += float(values.sum())
         size += float(np.abs(values).sum())

@@ -11,7 +11,7 @@ from proxmodel.composite import Composite
 from proxmodel.errors import UnsupportedError
 from proxmodel.linops import Array
 from proxmodel.solvers.certificates import diagnose, unattained
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.dependence import hides_descent
 from proxmodel.solvers.monitor import Budget, Options, Outcome, State
 from proxmodel.solvers.multipliers import multiplier_states
 from proxmodel.solvers.separable import Separable
@@ -19,15 +19,16 @@ from proxmodel.solvers.smooth import Smooth
 from proxmodel.solvers.start import first_point, sparser_point
 from proxmodel.solvers.textbook import textbook_states
 from proxmodel.solvers.working_set import working_set_states
+from proxmodel.solvers.workspace import Workspace
 
 States = Generator[State, None, Outcome]
 
 
 def solve_states(
-    problem: Composite, guess: Array | None, options: Options, budget: Budget, curvature: Curvature
+    problem: Composite, guess: Array | None, options: Options, budget: Budget, workspace: Workspace
 ) -> States:
     """The solver's states, and at the end its outcome. Overflow is expected and handled inside."""
-    states = _run(problem, guess, options, budget, curvature)
+    states = _run(problem, guess, options, budget, workspace)
     while True:
         try:
             with np.errstate(all="ignore"):
@@ -38,14 +39,16 @@ def solve_states(
 
 
 def _run(
-    problem: Composite, guess: Array | None, options: Options, budget: Budget, curvature: Curvature
+    problem: Composite, guess: Array | None, options: Options, budget: Budget, workspace: Workspace
 ) -> States:
     if problem.contradiction is not None:
         return Outcome("infeasible", None, advice=problem.contradiction)
     if problem.size == 0:
         return Outcome("optimal", np.zeros(0), 0.0, problem.constant, subgradients=(), gap=0.0)
+    if guess is None:
+        workspace.multipliers = None
     if options.solver == "auto":
-        outcome = yield from _auto(problem, guess, options.tol, budget, curvature)
+        outcome = yield from _auto(problem, guess, options.tol, budget, workspace)
     else:
         outcome = yield from _textbook(problem, guess, options, budget)
     if outcome.x is not None and outcome.status in ("optimal", "stalled", "user_limit"):
@@ -54,17 +57,24 @@ def _run(
         )
         if verdict is not None and (verdict.x is not None or problem.is_separable):
             return replace(verdict, residual=outcome.residual, objective=outcome.objective)
+    if (
+        outcome.status == "optimal"
+        and (outcome.gap is None or not problem.is_separable)
+        and hides_descent(problem, outcome, options.tol)
+    ):
+        return replace(outcome, status="dependent", gap=None)
     return outcome
 
 
 def _auto(
-    problem: Composite, guess: Array | None, tol: float, budget: Budget, curvature: Curvature
+    problem: Composite, guess: Array | None, tol: float, budget: Budget, workspace: Workspace
 ) -> States:
     f = Smooth(problem.size, problem.smooth, problem.linear)
     g = Separable(problem.size, problem.blocks)
     start = np.zeros(problem.size) if guess is None else guess
     if problem.is_separable and problem.smooth and (point := first_point(f, g, guess)):
         budget.methods.append("working set")
+        curvature = workspace.curvature
         curvature.keep_only([term.operator for term in problem.smooth])
         point = sparser_point(point, g) if guess is None else point
         outcome = yield from working_set_states(point, g, problem.constant, tol, budget, curvature)
@@ -78,7 +88,7 @@ def _auto(
     budget.methods.append("multipliers")
     return (
         yield from multiplier_states(
-            problem, start, tol, budget, lambda x: diagnose(problem, x, budget)
+            problem, start, tol, budget, lambda x: diagnose(problem, x, budget), workspace
         )
     )
 

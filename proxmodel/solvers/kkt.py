@@ -13,7 +13,7 @@ import numpy as np
 
 from proxmodel.composite import Composite
 from proxmodel.linops import Array, Explicit, Gather
-from proxmodel.solvers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.lagrangian import Iterate, Lagrangian, Piece
 from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.stopping import MARGIN, ROUNDING, relative
@@ -42,6 +42,7 @@ class KKTError:
 
         varying = float(lagrangian.linear @ x)
         self.floor = -np.inf if lagrangian.linear.any() else 0.0
+        self._outside: list[tuple[Piece, float]] = []
         self.primal = self.infeasibility = curvature = 0.0
         # The size of the objective's parts. Multipliers stay out of it, as they may be wild.
         self.work = float(np.abs(lagrangian.linear) @ np.maximum(np.abs(x), self.size * sizes))
@@ -52,6 +53,7 @@ class KKTError:
             function, rows = piece.function, self.size * piece.sizes
             value = function.value(z)
             if value == np.inf and piece.multiplier is not None:  # on the very edge of a domain
+                self._outside.append((piece, float(np.abs((z - anchor) / piece.sizes).max())))
                 values = function.values(z)
                 value = float(np.where(values < np.inf, values, function.values(anchor)).sum())
             varying += value
@@ -66,11 +68,13 @@ class KKTError:
             self.primal += abs(value - function.value(anchor))
             self.primal += float(np.abs(y) @ np.abs(z - anchor))
             if piece.domain is None or function.is_smooth:
-                self.work += float(np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None)))
+                self.work += float(
+                    np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None))
+                )
             if piece.domain is not None and piece.owner[0] != "blocks":
                 excess = np.abs(z - piece.domain.prox_near(z, piece.penalty, anchor))
                 own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
-                worst = (excess / np.maximum(own, 1e-3 * rows + 1e-300)).max()
+                worst = (excess / np.maximum(own, 1e-3 * rows + 1e-100 * piece.sizes)).max()
                 self.infeasibility = max(self.infeasibility, float(worst))
 
         self.varying, self.objective = varying, varying + problem.constant
@@ -85,18 +89,33 @@ class KKTError:
 
     def outcome(self, status: str) -> Outcome:
         """This point as the end of a solve. Its bound is a true gap if the force is rounding."""
-        noise = ROUNDING * self.work
+        noise, subgradients, duals = ROUNDING * self.work, self.subgradients, self.duals
+        gap = self.bound + noise if self.dual <= 10 * noise else None
+        if self.varying - self.floor < self.bound and self._is_at_floor(1e-11):
+            # Nothing pushes on anything here, so zero is the better multiplier.
+            subgradients, duals = [0 * s for s in subgradients], [0 * y for y in duals]
+            gap = max(self.varying - self.floor, 0.0)
         return Outcome(
             status,
             self.x,
             self.residual,
             self.objective,
-            subgradients=self.subgradients,
-            duals=self.duals,
+            subgradients=subgradients,
+            duals=duals,
             magnitude=self.work + 1e11 * (self.primal + self._noise(1e-11)),
             reach=np.maximum(np.abs(self.x), 1e-3 * self.size * self.lagrangian.sizes),
-            gap=self.bound + noise if self.dual <= 10 * noise else None,
+            gap=gap,
         )
+
+    def push_inside(self) -> bool:
+        """Whether x is just outside a domain, such as a logarithm's. If so, aim further in."""
+        for piece, drift in self._outside:
+            inward = piece.function.interior_point()
+            if inward is not None:
+                piece.margin = (
+                    piece.margin + max(3 * drift, 1e-14 * self.size) * inward * piece.sizes
+                )
+        return bool(self._outside)
 
     def is_optimal(self, tol: float, decrease: float) -> bool:
         """Whether the promise holds with room to spare."""
@@ -169,7 +188,9 @@ def _settle(g: Separable, lagrangian: Lagrangian, iterate: Iterate, slopes: list
         elif piece.owner[0] == "smooth" and isinstance(operator, Gather):
             # An entry that a logarithm reads takes the anchor's value, which is inside the domain.
             read = operator.values != 0
-            x[operator.index[read]] = (anchor - piece.offset)[read] / operator.values[read]
+            x[operator.index[read]] = (anchor + piece.margin - piece.offset)[
+                read
+            ] / operator.values[read]
     x = np.where(lagrangian.fixed, lagrangian.lower, x)
     if not g.blocks:
         return x

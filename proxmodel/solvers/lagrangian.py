@@ -36,6 +36,7 @@ class Piece:
     sizes: Array  # typical of each row
     penalty: Array  # ρ
     last_anchor: Array | None = None
+    margin: Array | float = 0.0  # moves the edge of an open domain inward
 
     @cached_property
     def domain(self) -> Function | None:
@@ -46,7 +47,7 @@ class Piece:
         """The slope at z, and the point at which that is a subgradient of the function."""
         if self.multiplier is None:
             return self.function.gradient(z), z
-        shifted = z + self.multiplier / self.penalty
+        shifted = z - self.margin + self.multiplier / self.penalty
         anchor = self.last_anchor = self.function.prox_near(shifted, self.penalty, self.last_anchor)
         return self.penalty * (shifted - anchor), anchor
 
@@ -54,7 +55,7 @@ class Piece:
         """The derivative of the slope."""
         if self.multiplier is None:
             return self.function.hessian(z)
-        shifted = z + self.multiplier / self.penalty
+        shifted = z - self.margin + self.multiplier / self.penalty
         jacobian = self.function.prox_jacobian(shifted, self.penalty, anchor)
         return jacobian.complement().congruent(np.sqrt(self.penalty))
 
@@ -116,7 +117,9 @@ class Lagrangian:
         total = np.zeros(self.size)
         for piece in self.pieces:
             function, ones = piece.function, np.ones(piece.function.size)
-            is_penalty = function.labels is None and not (function.is_smooth or function.is_indicator)
+            is_penalty = function.labels is None and not (
+                function.is_smooth or function.is_indicator
+            )
             if is_penalty and isinstance(piece.operator, Gather) and (tail := function.recession()):
                 slopes = np.maximum(np.abs(tail.values(ones)), np.abs(tail.values(-ones)))
                 total += piece.operator.column_squares(slopes**2)
@@ -207,5 +210,3 @@ class Lagrangian:
             for piece, z in zip(self.pieces, iterate.arguments, strict=True)
             if piece.multiplier is None and not piece.function.is_quadratic
         )
-
-

@@ -38,12 +38,20 @@ def certified_gap(problem: Composite, outcome: Outcome) -> float | None:
     Where the domain of the dual has no interior, as with a free intercept, the gradient at x is
     not feasible. Newton steps then polish a copy of x until its gradient is, to rounding.
     """
-    if outcome.x is None or outcome.status == "unattained" or not np.isfinite(outcome.objective):
+    if (
+        outcome.x is None
+        or outcome.status in ("unattained", "dependent")
+        or not np.isfinite(outcome.objective)
+    ):
         return None
     if outcome.gap is not None:
         return outcome.gap
     with np.errstate(all="ignore"):
-        gap = _separable_gap(problem, outcome.x) if problem.is_separable and problem.smooth else np.inf
+        gap = (
+            _separable_gap(problem, outcome.x)
+            if problem.is_separable and problem.smooth
+            else np.inf
+        )
         if gap == np.inf:
             polished = outcome_of(multiplier_states(problem, outcome.x, _POLISH_TOL, Budget(500)))
             if polished.gap is not None:

@@ -69,10 +69,10 @@ def _dbb(
         x, gradient = trial, gradient + y
         heights = [*(height - change for height in heights[-MEMORY:]), 0.0]
         residual = float(pull @ (pull / jacobi)) ** 0.5
-        if residual <= target or not (sy > 0 and length > 1e-280):
-            break
         squares = s * s * jacobi
         ss = float(squares.sum())
+        if residual <= target or not (sy > 0 and ss > 0):
+            break
         low, high, mu = sy / ss, float(y @ (y / jacobi)) / sy, MU * ss / len(x)
         u = np.minimum(np.maximum((s * y + mu * u) / (squares + mu), low), high)
         stiffness = max(stiffness, low)

@@ -18,6 +18,7 @@ from proxmodel.solvers.lagrangian import Iterate, Lagrangian
 from proxmodel.solvers.monitor import Budget, Outcome, State
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.stopping import MARGIN
+from proxmodel.solvers.workspace import Workspace
 
 import os
 
@@ -25,6 +26,7 @@ DEBUG = os.environ.get("PMDEBUG")
 
 _MAX_NEWTON_STEPS = 40  # a round
 _PATIENCE = 14  # rounds without progress
+_MAX_PUSHES = 3  # attempts to move a converged point inside an open domain
 _SUSPICION = 5  # rounds without progress before asking whether there is a solution at all
 
 
@@ -34,16 +36,20 @@ def multiplier_states(
     tol: float,
     budget: Budget,
     diagnose: Callable[[Array], Outcome | None] | None = None,
+    workspace: Workspace | None = None,
 ) -> Generator[State, None, Outcome]:
     """One state a round. `diagnose` is asked once, when progress stops, for a certificate."""
     g, lagrangian = Separable(problem.size, problem.blocks), Lagrangian(problem)
     x = np.where(lagrangian.fixed, lagrangian.lower, start)
     weight = _natural_weight(lagrangian, x)
     penalty, ridge = 3 * weight, weight / 30
+    if workspace is not None and workspace.restore(lagrangian):
+        penalty, ridge = 10 * penalty, ridge / 10
     best: KKTError | None = None
     previous: KKTError | None = None
     largest, idle, mark, last_drift = 0.0, 0, np.inf, np.inf
     accepted: KKTError | None = None
+    pushes = 0
     while True:
         lagrangian.centre, lagrangian.ridge = x, ridge / lagrangian.sizes**2
         for piece in lagrangian.pieces:
@@ -58,19 +64,25 @@ def multiplier_states(
             )
 
         decrease = np.inf if previous is None else abs(previous.varying - error.varying)
-        if error.is_optimal(tol, decrease):
-            return error.outcome("optimal")
+        if workspace is not None and error.progress < 1e-2:
+            workspace.remember(lagrangian, iterate)
+        is_optimal = error.is_optimal(tol, decrease)
         if best is None or not error.progress >= best.progress:
             best = error
-        if error.progress <= tol or error.infeasibility <= 0.1 * tol:
-            if error.is_optimal_at_last(tol, decrease):
-                if accepted is not None and not error.bound < accepted.bound / 2:
-                    return min(error, accepted, key=lambda e: e.bound).outcome("optimal")
-                accepted = error
+        if is_optimal and pushes < _MAX_PUSHES and error.push_inside():
+            pushes, accepted = pushes + 1, None
+        elif is_optimal:
+            return error.outcome("optimal")
+        elif error.is_optimal_at_last(tol, decrease):
+            if accepted is not None and not error.bound < accepted.bound / 2:
+                if pushes == _MAX_PUSHES or not error.push_inside():
+                    return error.outcome("optimal")
+                pushes += 1
+            accepted = error
         idle, mark = (0, error.progress) if error.progress < mark / 1.5 else (idle + 1, mark)
         # A feasible problem with no ray may still have its solution far away.
         idle = min(idle, _SUSPICION) if is_growing and diagnose is None else idle
-        is_lost = not np.isfinite(force).all() or not error.size < 1e100
+        is_lost = not np.isfinite(force).all() or not error.size < 1e40
         if idle >= _PATIENCE or is_lost or not budget.left:
             if accepted is not None:
                 return accepted.outcome("optimal")
@@ -101,7 +113,8 @@ def multiplier_states(
         elif not is_feasible and drift > 0.02 * last_drift:
             penalty *= growth
         last_drift = drift
-        ridge /= growth
+        if error.dual > 1e-4 * error.primal or is_feasible:
+            ridge /= growth
 
 
 def _minimise(lagrangian: Lagrangian, x: Array, budget: Budget) -> tuple[Iterate, Array, int, str]:
@@ -181,5 +194,3 @@ def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
             )
         variation += float(part) if np.isfinite(part) else 0.0
     return variation / lagrangian.size or 1.0
-
-

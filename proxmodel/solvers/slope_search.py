@@ -58,4 +58,8 @@ def _fraction(low: _Probe, high: _Probe, beyond: _Probe, streak: int) -> float:
     fraction = chord if high.slope < 0.5 else chord**0.5
     if streak > 2:
         return min(fraction, 0.25 ** min(streak - 2, 8))
-    return max(fraction, 0.5 if high.share < 8 * low.share else fraction**0.5) if streak < -1 else fraction
+    return (
+        max(fraction, 0.5 if high.share < 8 * low.share else fraction**0.5)
+        if streak < -1
+        else fraction
+    )

@@ -108,7 +108,9 @@ class Assessment:
         """This point as the end of a solve."""
         gap = self.gap.value if status == "optimal" and self.gap.is_sharp else None
         magnitude = self.magnitude + self.norm**2
-        return Outcome(status, self.point.x, self.residual, self.objective, magnitude=magnitude, gap=gap)
+        return Outcome(
+            status, self.point.x, self.residual, self.objective, magnitude=magnitude, gap=gap
+        )
 
     def _is_settled(self, tol: float, decrease: float) -> bool:
         return decrease <= 10 * MARGIN * tol * self.scale + self.objective_noise

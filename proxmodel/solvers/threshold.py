@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from proxmodel.composite import Composite
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
 from proxmodel.solvers.separable import Separable
@@ -24,7 +24,7 @@ def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
     problem = problem_at(1.0)
     if not problem.is_separable or problem.contradiction:
         return None
-    size, curvature = problem.size, Curvature()
+    size, workspace = problem.size, Workspace()
     single, double = Separable(size, problem.blocks), Separable(size, problem_at(2.0).blocks)
 
     def is_zero(x: np.ndarray) -> bool:
@@ -48,7 +48,7 @@ def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
                 break
             weight *= 10
             problem, options = problem_at(weight), Options(tol=1e-9)
-            x = outcome_of(solve_states(problem, None, options, Budget(100_000), curvature)).x
+            x = outcome_of(solve_states(problem, None, options, Budget(100_000), workspace)).x
             if x is not None and is_zero(x):
                 return threshold(Smooth(size, problem.smooth, problem.linear).at(x))
     return None

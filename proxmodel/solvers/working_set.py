@@ -47,7 +47,12 @@ def working_set_states(
         largest, idle = max(largest, len(entries)), 0 if is_better else idle + 1
         is_optimal = is_complete and (
             error.is_optimal(tol, decrease)
-            or (idle > 0 and damping == 1 and error.is_at_rounding and error.is_optimal_at_last(tol, decrease))
+            or (
+                idle > 0
+                and damping == 1
+                and error.is_at_rounding
+                and error.is_optimal_at_last(tol, decrease)
+            )
         )
         yield State(budget.iterations, point.x, error.objective, error.residual)
         if is_optimal:

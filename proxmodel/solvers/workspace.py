@@ -1,0 +1,31 @@
+"""What a problem keeps from one solve to the next."""
+
+from __future__ import annotations
+
+from proxmodel.linops import Array
+from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.lagrangian import Iterate, Lagrangian
+
+
+class Workspace:
+    """Gram matrices, which are tied to the data they came from, and starting guesses."""
+
+    def __init__(self) -> None:
+        self.curvature = Curvature()
+        self.x: Array | None = None  # auxiliary variables included
+        self.multipliers: list[tuple[tuple[str, int], Array]] | None = None
+
+    def remember(self, lagrangian: Lagrangian, iterate: Iterate) -> None:
+        """Keep the iterate's multipliers."""
+        pairs = zip(lagrangian.pieces, iterate.slopes, strict=True)
+        self.multipliers = [(piece.owner, slope) for piece, slope in pairs]
+
+    def restore(self, lagrangian: Lagrangian) -> bool:
+        """Start from the kept multipliers, if the problem still has the same pieces."""
+        kept, self.multipliers = self.multipliers or [], None
+        shapes = [(piece.owner, piece.function.size) for piece in lagrangian.pieces]
+        if not kept or shapes != [(owner, len(y)) for owner, y in kept]:
+            return False
+        for piece, (_, y) in zip(lagrangian.pieces, kept, strict=True):
+            piece.multiplier = None if piece.multiplier is None else y
+        return True

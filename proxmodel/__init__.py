@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from proxmodel import plot
+from proxmodel import distributed as _distributed  # noqa: F401  # lets Dask data into a model
 from proxmodel import plot
 from proxmodel.atoms.custom import ProxAtom, SmoothAtom, check_atom
 from proxmodel.atoms.entropy import entr, kl_div, rel_entr
@@ -141,7 +141,6 @@ __all__ = [
     "normNuc",
     "norm_inf",
     "outer",
-    "plot",
     "plot",
     "pnorm",
     "pos",

@@ -56,7 +56,7 @@ class logistic_loss(Defined):
             raise DataError(f"The labels {y} hold a variable. The order is logistic_loss(z, y).")
         if z.shape != y.shape and max(z.size, y.size) > 1:
             raise ShapeError(f"logistic_loss has scores of shape {z.shape}, labels of {y.shape}.")
-        if not y.parametric:
+        if not (y.parametric or y.remote):
             _label_signs(y.array())
         super().__init__(z, y)
 

@@ -16,6 +16,7 @@ from proxmodel.canonicalize.split import assemble
 from proxmodel.composite import Term
 from proxmodel.errors import DataError
 from proxmodel.expressions import Constant, Objective, Parameter, Variable
+from proxmodel.expressions.base import build
 from proxmodel.expressions.data import is_unchanged
 from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import GroupNorm, Squares
@@ -35,6 +36,7 @@ class Compiler:
         self._layout = Layout(())
         self._form: Form | None = None
         self._versions: list[int] = []
+        self._remote: Any = None  # the part of the objective whose rows are on Dask's workers
 
     def __reduce__(self) -> Any:
         return Compiler, (self.objective, self.constraints, self._keep_values)  # without caches
@@ -48,6 +50,10 @@ class Compiler:
         if self._form is None or versions != self._versions:
             self._form, self._versions = self._build(self._parts), versions
         return self._form
+
+    def traffic(self) -> dict[str, int]:
+        """The round trips to Dask's workers so far, and their bytes; empty without Dask data."""
+        return {} if self._remote is None else dict(self._remote.traffic)
 
     def _analyse(self) -> list[Part]:
         self.objective.check()
@@ -68,7 +74,11 @@ class Compiler:
             for leaf in leaves
             if isinstance(leaf, Constant) and leaf.data.fingerprint is not None
         ]
-        return partition(self.objective.expr, self.objective.sign, constraints + declared)
+        cost, sign, constraints = self.objective.expr, self.objective.sign, constraints + declared
+        if not any(leaf.remote for leaf in leaves):
+            return partition(cost, sign, constraints)
+        self._remote = build("remote part", cost, sign, constraints)
+        return [self._remote, *partition(self._remote.rest, sign, constraints)]
 
     def _check_data(self) -> None:
         for parameter in self._parameters:
@@ -105,7 +115,11 @@ class Compiler:
                 linear = weight * part.linear + (0.0 if linear is None else linear)
 
         notes = _notes(parts)
-        squared = _square_lone_norm(terms, constant) if linear is None and not self._keep_values else None
+        squared = (
+            _square_lone_norm(terms, constant) if linear is None and not self._keep_values else None
+        )
+        if self._remote is not None:
+            squared = self._remote.lone_norm(terms, linear, constant) or squared
         if squared is not None:
             rule = "a norm that is the whole objective has the minimisers of its square"
             notes, constant = [*notes, Note("rewrite", rule, squared.term.sources)], 0.0

@@ -102,7 +102,8 @@ class Form:
         subgradients = iter(self.assembly.subgradients(x, block_subgradients, coupled_duals))
         factor = 1.0
         if self.squared is not None:
-            length = float(np.linalg.norm(self.squared.term.argument(x)))
+            term = self.squared.term
+            length = (2 * term.function.value(term.argument(x))) ** 0.5
             factor = self.squared.weight / length if length else 0.0
         totals: dict[Any, Array] = {}
         for part in self.parts:

@@ -62,6 +62,8 @@ class Add(Affine):
         self.constant, self.linear = a.constant and b.constant, a.linear and b.linear
         self.convex, self.concave = a.convex and b.convex, a.concave and b.concave
         self.parametric = a.parametric or b.parametric
+        if a.remote or b.remote:
+            self.remote = True
 
     def _extended(self, term: Expression) -> list[Expression]:
         shared = self._shared

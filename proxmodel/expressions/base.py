@@ -78,8 +78,9 @@ class Expression:
     binding = TIGHT
     takes_sparse = False  # `numeric` accepts sparse matrices and operators
     labels: tuple[Any, ...] | None = None  # a pandas index, or None, for each axis
+    remote = False  # it holds a Dask collection, whose rows stay on the workers
     _signs: int | None = None
-    _caches: tuple[str, ...] = ("positions", "simplified")  # left out of a pickle
+    _caches: tuple[str, ...] = ("positions", "simplified", "_loss")  # left out of a pickle
 
     __array_priority__ = 100
     __pandas_priority__ = 5000
@@ -92,6 +93,8 @@ class Expression:
             constant &= arg.constant
             linear &= arg.linear
             parametric |= arg.parametric
+            if arg.remote:
+                self.remote = True
             if arg.depth > depth:
                 depth = arg.depth
         bend = self.bend
@@ -321,4 +324,6 @@ def check_depth(depth: int) -> int:
 
 
 def _unsigned_args(node: Expression) -> list[Expression]:
+    if getattr(node, "range_signs", 0):  # its sign needs no pass over the data below it
+        return []
     return [arg for arg in node.args if arg._signs is None]

@@ -18,6 +18,11 @@ _GREEDY = (
     ("pandas", "DataFrame", "__matmul__"),
     ("pandas", "Series", "__matmul__"),
 )
+_GREEDY_DASK = tuple(
+    ("dask.dataframe", name, method)
+    for name in ("Series", "DataFrame")
+    for method in ("__add__", "__sub__", "__mul__")
+)
 
 # NumPy turns `array + x` into the ufunc `add`. Each maps to a builder and an argument order.
 _UFUNCS = {name: (name, 1) for name in ("add", "subtract", "multiply", "divide", "matmul", "power")}
@@ -38,7 +43,8 @@ def operator_of(ufunc: Any, method: str, expression: Any) -> tuple[str, int]:
 
 def make_libraries_defer(expression_type: type) -> None:
     """Let `frame @ x` and `operator @ x` reach the expression, in the libraries now loaded."""
-    for module, name, method in _GREEDY:
+    with_dask = "dask.dataframe" in sys.modules
+    for module, name, method in _GREEDY + _GREEDY_DASK if with_dask else _GREEDY:
         owner = getattr(sys.modules.get(module), name, None)
         if owner is not None and not hasattr(getattr(owner, method), "defers_to_proxmodel"):
             setattr(owner, method, _deferring(getattr(owner, method), expression_type))

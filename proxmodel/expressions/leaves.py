@@ -12,7 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
-from proxmodel.expressions.base import NONNEG, NONPOS, Expression, Shape, as_expression, builds
+from proxmodel.expressions.base import (
+    NONNEG,
+    NONPOS,
+    Expression,
+    Shape,
+    as_expression,
+    build,
+    builds,
+)
 from proxmodel.expressions.data import Data, as_dense, ingest, is_operator
 from proxmodel.expressions.definite import extreme_eigenvalues, is_semidefinite, symmetric_part
 from proxmodel.expressions.interop import axis_labels, make_libraries_defer
@@ -81,7 +89,9 @@ class Constant(Leaf):
 
 
 @builds("constant")
-def _checked(value: Any, infinite: bool) -> Constant:
+def _checked(value: Any, infinite: bool) -> Expression:
+    if hasattr(value, "__dask_graph__"):
+        return build("dask data", value)
     return Constant(ingest(value, "", infinite))
 
 

@@ -29,7 +29,7 @@ class Rearrange(Affine):
     def __init__(self, *args: Expression) -> None:
         self.args = args
         try:
-            if len(args) == 1 and not args[0].constant:
+            if len(args) == 1 and not (args[0].constant or args[0].remote):
                 moved = self.numeric(args[0].positions)
                 self.origins = moved.ravel()
             else:

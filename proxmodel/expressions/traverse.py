@@ -34,6 +34,11 @@ def post_order(
 def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> list[Any]:
     """The value of each root, or None where a leaf has none. `values` overrides nodes' own."""
     known = dict(values or {})
+    for root in roots:
+        if root.remote:
+            leaf = next(node for node in post_order([root]) if node.remote)
+            known |= leaf.sums_over_rows(roots, known)
+            break
     with np.errstate(all="ignore"):
         for node in post_order(roots, (lambda n: () if n in known else n.args) if known else None):
             if node not in known:

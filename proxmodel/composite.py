@@ -10,11 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxmodel.linops import Array, LinOp, Symmetric
+from proxmodel.linops import Array, Gather, LinOp, Symmetric
 
 
 class Formula(NamedTuple):
@@ -161,6 +162,10 @@ class Function:
         """
         raise NotImplementedError
 
+    def free(self, z: Array) -> Array:
+        """A new mask of the entries that are at no kink, no bound and in no zero group."""
+        return self.face(z).free
+
     def face(self, z: Array) -> Face:
         """The smooth piece that z lies on."""
         raise NotImplementedError
@@ -207,6 +212,11 @@ class Block:
     index: Array
     sources: Sequence[Any] = ()
     reason: str = ""  # why this prox is exact
+
+    @cached_property
+    def where(self) -> Array | slice:
+        """`index`, as a slice if it is one."""
+        return Gather(self.index, 0).span or self.index
 
     def __repr__(self) -> str:
         return f"Block({self.function.name}, {self.function.size} entries)"

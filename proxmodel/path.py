@@ -50,13 +50,17 @@ def trace_path(
 
     solutions = {x: np.full((len(values), *x.shape), np.nan) for x in problem.variables()}
     objectives, statuses = np.empty(len(values)), []
-    for i, value in enumerate(values):
-        parameter.value = value
-        objectives[i] = problem.solve(**options)
-        statuses.append(problem.status)
-        for variable, solution in solutions.items():
-            if variable.value is not None:
-                solution[i] = variable.value
+    try:
+        for i, value in enumerate(values):
+            parameter.value = value
+            objectives[i] = problem.solve(**options)
+            compiler.checks_data = options.get("callback") is not None
+            statuses.append(problem.status)
+            for variable, solution in solutions.items():
+                if variable.value is not None:
+                    solution[i] = variable.value
+    finally:
+        compiler.checks_data = True
     return Path(parameter, np.array(values), solutions, objectives, statuses)
 
 

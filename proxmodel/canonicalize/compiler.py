@@ -31,6 +31,7 @@ class Compiler:
     ) -> None:
         """`keep_values` forbids the rewrite that keeps only the minimisers, as a prox must."""
         self._keep_values = keep_values
+        self.checks_data = True  # off only while no user code can run between solves
         self.objective, self.constraints = objective, flatten_constraints(constraints)
         self._parts: list[Part] | None = None
         self._layout = Layout(())
@@ -89,7 +90,7 @@ class Compiler:
                 raise DataError(
                     f"The matrix given to {parameter} was edited in place. Set .value again."
                 )
-        for constant in self._borrowed:
+        for constant in self._borrowed if self.checks_data else ():
             if not is_unchanged(constant.data):
                 raise DataError(
                     f"{constant} was edited after the model was built, and data this large is not "

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import numbers
 import sys
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,10 +85,13 @@ def is_finite(value: Any) -> bool:
     return entries.size == 0 or bool(np.isfinite(entries.min()) and np.isfinite(entries.max()))
 
 
+@lru_cache(maxsize=4)
 def probe(size: int) -> Array:
     """A fixed vector with no small entry and no pattern."""
     uniform = np.random.default_rng(size).uniform(-1, 1, size)
-    return uniform + np.copysign(0.5, uniform)
+    vector = uniform + np.copysign(0.5, uniform)
+    vector.flags.writeable = False
+    return vector
 
 
 def is_unchanged(data: Data) -> bool:
@@ -107,7 +111,7 @@ def is_unchanged(data: Data) -> bool:
 
 def _fingerprint(matrix: Any) -> Array:
     with np.errstate(all="ignore"):
-        return np.array(matrix @ probe(matrix.shape[1]), dtype=float)
+        return np.array(matrix @ probe(matrix.shape[1]).copy(), dtype=float)
 
 
 def _dense(array: Array, role: str, infinite: bool) -> Data:

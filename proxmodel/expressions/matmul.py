@@ -15,7 +15,7 @@ from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.interop import axis_labels, pair_axes
 from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer
 from proxmodel.expressions.rearrange import Transpose, reshape, vec
-from proxmodel.linops import Coordinates, Kronecker, LinOp, MatrixFree, from_matrix
+from proxmodel.linops import Coordinates, Dense, Kronecker, LinOp, MatrixFree, from_matrix
 
 
 class MatMul(Bilinear):
@@ -81,7 +81,7 @@ class MatMul(Bilinear):
 
 def _product(left: Any, right: Any) -> Any:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return left @ right
+        return Dense(left).matvec(right) if left.ndim == 2 else left @ right
     if is_operator(left):
         return MatrixFree(left).matvec(as_dense(right))
     if is_operator(right):

@@ -130,7 +130,11 @@ class Budget(Function):
             slope = float(curvature @ self.entrywise.free(z))
             if slope and abs(excess) <= 4 * EPSILON * abs(nu) * slope:
                 return z, np.array([nu]), False
-            if not (slope and low < (nu := nu + excess / slope) < high):
+            if slope:
+                nu += excess / slope
+            else:  # every entry is at a bound: jump to where ν would be if none were
+                nu = (float(normal @ centres[-1]) - target) / float(curvature.sum())
+            if not low < nu < high:
                 break
             z = self._settle(centres - nu * rate)
         return None
@@ -212,6 +216,9 @@ class Budget(Function):
 
     def violation(self, z: Array, w: Array) -> Array:
         return self.entrywise.violation(z, w - self.multiplier(z, w)[self.labels] * self.normal)
+
+    def free(self, z: Array) -> Array:
+        return self.entrywise.free(z)
 
     def face(self, z: Array) -> Face:
         face = self.entrywise.face(z)

@@ -52,12 +52,14 @@ class GroupNorm(Blockwise):
         distance = self.blocks.norm(w - z * ratio(self.weights, norms)[labels])
         return np.maximum(distance - self.weights * (norms == 0), 0.0)[labels]
 
+    def free(self, z: Array) -> Array:
+        return (self.blocks.any(z != 0) | (self.weights == 0))[self.labels]
+
     def face(self, z: Array) -> Face:
         norms, labels = self.blocks.norm(z), self.labels
         rate, far = ratio(self.weights, norms), np.full(self.size, np.inf)
         hessian = BlockRankOne(rate[labels], z * ratio(1.0, norms)[labels], labels, -rate)
-        free = ((norms > 0) | (self.weights == 0))[labels]
-        return Face(free, z * rate[labels], -far, far, hessian)
+        return Face(self.free(z), z * rate[labels], -far, far, hessian)
 
     def kernel_form(self) -> KernelForm:
         zero, far = np.zeros(self.size), np.full(self.size, np.inf)

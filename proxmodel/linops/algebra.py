@@ -136,14 +136,16 @@ def _is_cheap(operator: LinOp) -> bool:
     return _is_structural(operator) or operator.entries <= SMALL
 
 
-def restrict(operator: LinOp, index: Array) -> LinOp:
-    """The map A[:, index], for sorted `index`, at a cost in proportion to those columns."""
+def restrict(operator: LinOp, index: Array, lazily: bool = False) -> LinOp:
+    """The map A[:, index], for sorted `index`. Unless `lazily`, it holds a copy of those columns."""
+    if len(index) == operator.shape[1]:
+        return operator
     if isinstance(operator, Gather):
         position = np.full(operator.shape[1], -1)
         position[index] = np.arange(len(index))
         read = position[operator.index]
         return Gather(np.maximum(read, 0), len(index), np.where(read < 0, 0.0, operator.values))
-    if operator.entries == np.inf:
+    if lazily or operator.entries == np.inf:
         return Product(operator, _embedding(index, operator.shape[1]))
     if isinstance(operator, Sum):
         return Sum([restrict(part, index) for part in operator.parts])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,6 +56,11 @@ class LinOp:
             return rows, columns, matrix[rows, columns]
         coo = matrix.tocoo()
         return coo.row.astype(np.intp), coo.col.astype(np.intp), coo.data
+
+    @cached_property
+    def column_counts(self) -> Array:
+        """About how many nonzeros each column has."""
+        return np.full(self.shape[1], self.entries / self.shape[1])
 
     @property
     def cost(self) -> float:

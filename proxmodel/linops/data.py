@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ class Dense(LinOp):
         self.shape, self.entries = (array.shape[0], array.shape[1]), array.size
 
     def matvec(self, x: Array) -> Array:
+        is_by_columns = self.entries > 200_000 and self.array.flags.f_contiguous and x.ndim == 1
+        if is_by_columns and 5 * np.count_nonzero(x) < len(x):
+            used = np.flatnonzero(x)  # a sparse x need not read the other columns
+            return (sp.csr_array((x[used], used, [0, len(used)]), (1, len(x))) @ self.array.T)[0]
         return self.array @ x
 
     def rmatvec(self, y: Array) -> Array:
@@ -63,6 +68,13 @@ class Sparse(LinOp):
 
     def rmatvec(self, y: Array) -> Array:
         return self._transpose @ y
+
+    @cached_property
+    def column_counts(self) -> Array:
+        if self.array.format == "csc":
+            return np.diff(self.array.indptr)
+        stride = 1 + self.array.nnz // 500_000
+        return stride * np.bincount(self.array.indices[::stride], minlength=self.shape[1])
 
     def _squared(self) -> Matrix:
         array = self.array

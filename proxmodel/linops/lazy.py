@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,6 +36,12 @@ class Product(LinOp):
     @property
     def cost(self) -> float:
         return self.outer.cost + self.inner.cost
+
+    @cached_property
+    def column_counts(self) -> Array:
+        if isinstance(self.inner, Gather):
+            return np.bincount(self.inner.index, self.outer.column_counts, self.shape[1])
+        return self.inner.column_counts * (self.outer.entries / self.inner.shape[0])
 
     def matvec(self, x: Array) -> Array:
         return self.outer.matvec(self.inner.matvec(x))
@@ -97,6 +104,10 @@ class _Several(LinOp):
     @property
     def cost(self) -> float:
         return sum(part.cost for part in self.parts)
+
+    @cached_property
+    def column_counts(self) -> Array:
+        return _total([part.column_counts for part in self.parts])
 
 
 class Sum(_Several):

@@ -91,6 +91,8 @@ class BlockRankOne(Symmetric):
 
     def block(self, index: Array) -> Array:
         w, labels = self.w[index], self.labels[index]
+        if len(index) > 300 and len(self.c) > 10:
+            return BlockRankOne(self.d[index], w, labels, self.c).matrix().toarray()
         out = np.outer(w * self.c[labels], w) * (labels[:, None] == labels)
         out.flat[:: len(index) + 1] += self.d[index]
         return out
@@ -109,16 +111,22 @@ class Explicit(Symmetric):
         self.array, self.weight, self.size = array, weight, array.shape[0]
 
     def apply(self, v: Array) -> Array:
-        return self.weight * (self.array @ v)
+        if self.array.dtype == v.dtype:
+            return self.weight * (self.array @ v)
+        # A single-precision matrix stays so. Scaling v keeps it within that range.
+        size = float(np.abs(v).max()) or 1.0
+        return (self.array @ (v / size).astype(self.array.dtype)) * np.float64(self.weight * size)
 
     def diagonal(self) -> Array:
-        return self.weight * self.array.diagonal()
+        return np.float64(self.weight) * self.array.diagonal()
 
     def matrix(self) -> Matrix:
         return self.array if self.weight == 1 else self.weight * self.array
 
     def block(self, index: Array) -> Array:
-        return self.weight * dense(self.array[index][:, index])
+        block = dense(self.array[index][:, index] if sp.issparse(self.array) else self.array[index].take(index, axis=1))
+        block *= self.weight
+        return block
 
     def congruent(self, scale: Array) -> Symmetric:
         return Explicit(scale_columns(scale_rows(self.array, scale), scale), self.weight)

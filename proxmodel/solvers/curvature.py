@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,10 +20,13 @@ from proxmodel.linops import (
     Matrix,
     Symmetric,
 )
-from proxmodel.solvers.gram import GramCache, weighted_gram
+from proxmodel.solvers.gram import DenseGramCache, GramCache, SparseGramCache, weighted_gram
 from proxmodel.solvers.smooth import Point
 
 MAX_GRAM_SIZE = 4000
+_ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
+_MAX_COPIED = 5e7  # entries of the data that a Gram matrix's cache may hold
+_SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
 
 
 def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list[Symmetric]:
@@ -38,53 +43,73 @@ def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list
 
 
 class Curvature:
-    """Builds Σ Aᵢᵀ Hᵢ Aᵢ on working sets. It may outlive a solve, and keeps what is still true."""
+    """Builds Σ Aᵢᵀ Hᵢ Aᵢ on working sets. It may outlive a solve, and keeps what is still true.
+
+    The Hessian only shapes the steps, while gradients decide where they end. So it may be in
+    single precision, and a little out of date, until the solver asks for better by `is_exact`.
+    """
 
     def __init__(self) -> None:
         self._grams: dict[LinOp, GramCache] = {}
+        self.is_exact = True
 
     def keep_only(self, operators: list[LinOp]) -> None:
         """Forget the work on every other operator."""
         self._grams = {op: self._grams[op] for op in operators if op in self._grams}
 
-    def on(self, entries: Array, point: Point, hessians: list[Symmetric]) -> Symmetric:
-        """The Hessian's rows and columns at the sorted `entries`."""
-        terms, size = point.f.terms, len(entries)
-        pairs = list(zip(terms, hessians, strict=True))
-        if all(_suits_gram(term.operator, hessian, size) for term, hessian in pairs):
-            grams = [self._gram(t.operator, h, entries, t.function.is_quadratic) for t, h in pairs]
-            return Explicit(sum(grams[1:], start=grams[0]))
-        parts = [self._products(t.operator, h, entries, t.function.is_quadratic) for t, h in pairs]
-        if len(parts) == 1:
-            return parts[0]
-        diagonal = np.sum([part.diagonal() for part in parts], axis=0)
-        return Implicit(lambda v: np.sum([part.apply(v) for part in parts], axis=0), diagonal)
+    def on(self, entries: Array, point: Point, hessians: list[Symmetric], steps: int) -> Symmetric:
+        """The Hessian at the sorted `entries`, in the form that is cheapest for about `steps`."""
+        parts = [
+            self._part(term.operator, hessian, entries, term.function.is_quadratic, steps)
+            for term, hessian in zip(point.f.terms, hessians, strict=True)
+        ]
+        total = _total(parts, np.float64 if self.is_exact else np.float32)
+        if not self.is_exact and not _fits_single(total.diagonal()):
+            self.is_exact = True
+            return self.on(entries, point, hessians, steps)
+        return total
 
-    def _cached(self, key: LinOp, operator: LinOp, weights: Array, entries: Array) -> Array:
-        cache = self._grams.get(key)
-        if cache is None or not cache.has_weights(weights):
-            cache = self._grams[key] = GramCache(operator, weights)
-        return cache.block(entries)
+    def _cache(self, key: LinOp, operator: LinOp) -> GramCache:
+        dtype, cache = np.float64 if self.is_exact else np.float32, self._grams.get(key)
+        if cache is None or cache.dtype != dtype:
+            kind = DenseGramCache if _is_dense(operator) else SparseGramCache
+            cache = self._grams[key] = kind(operator, dtype)
+        return cache
 
-    def _gram(self, operator: LinOp, hessian: Symmetric, entries: Array, constant: bool) -> Array:
+    def _part(
+        self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int
+    ) -> Symmetric:
+        size, (rows, width) = len(entries), operator.shape
+        is_small = size <= _ALWAYS_GRAM and (rows * size <= _MAX_COPIED or operator.entries < np.inf)
+        may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
         if isinstance(operator, Gather):
             if isinstance(hessian, Diagonal):
-                return np.diag(operator.column_squares(hessian.d)[entries])
-            if operator.sources is not None:
-                return _gathered_block(operator, operator.sources[entries], hessian)
-        if isinstance(hessian, Diagonal) and constant:
-            return self._cached(operator, operator, hessian.d, entries)
-        return congruence(operator.columns(entries), hessian)
+                return Diagonal(operator.column_squares(hessian.d)[entries])
+            is_sparse = isinstance(hessian, Explicit) and sp.issparse(hessian.array)
+            if may_form and operator.sources is not None and not (is_sparse and size > 500):
+                return Explicit(_gathered_block(operator, operator.sources[entries], hessian))
+        elif isinstance(hessian, Diagonal):
+            if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
+                return Explicit(weighted_gram(operator.columns(entries), hessian.d))
+            roughly = not (is_constant or self.is_exact) and rows * size**2 > 2e7
+            if isinstance(operator, Kronecker) and not is_small:
+                if shared := self._shared_by_columns(operator, hessian.d, entries):
+                    return shared
+            elif may_form and (is_small or operator.entries <= 3 * operator.cost):
+                cache = self._cache(operator, operator)
+                if isinstance(cache, DenseGramCache):
+                    pays = rows * size <= _MAX_COPIED
+                    if pays and size > max(1.8 * rows, 700):
+                        return cache.products(entries, hessian.d)
+                else:
+                    pays = is_small or cache.has(entries, hessian.d, roughly) or _sparse_gram_pays(operator, entries, steps)
+                if pays:
+                    return Explicit(cache.block(entries, hessian.d, roughly))
+        elif may_form and (is_small or operator.entries * size / width <= 1e5):
+            return Explicit(congruence(operator.columns(entries), hessian))
 
-    def _products(
-        self, operator: LinOp, hessian: Symmetric, entries: Array, constant: bool
-    ) -> Symmetric:
-        if constant and isinstance(operator, Kronecker) and isinstance(hessian, Diagonal):
-            shared = self._shared_by_columns(operator, hessian.d, entries)
-            if shared is not None:
-                return shared
-        whole = len(entries) == operator.shape[1]
-        narrow = operator if whole else linops.restrict(operator, entries)
+        copies_much = _is_dense(operator) and rows * size > _MAX_COPIED
+        narrow = linops.restrict(operator, entries, lazily=copies_much)
         return Implicit(
             lambda v: narrow.rmatvec(hessian.apply(narrow.matvec(v))),
             narrow.column_squares(hessian.diagonal()),
@@ -95,43 +120,58 @@ class Curvature:
     ) -> Symmetric | None:
         """For A @ X with the same weights in every column, one Gram matrix serves them all."""
         left, width = operator.left, operator.right
-        if isinstance(left, int) or not isinstance(width, int):
+        if isinstance(left, int) or not isinstance(width, int) or left.entries == np.inf:
             return None
         weights = weights.reshape(-1, width)
         rows, position = np.unique(entries // width, return_inverse=True)
-        if (weights != weights[:, :1]).any() or not _suits_gram(
-            left, Diagonal(weights[:, 0]), len(rows)
-        ):
+        is_large = len(rows) > MAX_GRAM_SIZE or len(rows) * left.shape[0] > _MAX_COPIED
+        if is_large or (weights != weights[:, :1]).any():
             return None
-        gram = self._cached(operator, left, weights[:, 0].copy(), rows)
+        gram = Explicit(self._cache(operator, left).block(rows, weights[:, 0].copy(), False))
         where = position * width + entries % width
         is_full = len(where) == len(rows) * width
 
         def product(v: Array) -> Array:
             if is_full:
-                return (gram @ v.reshape(-1, width)).ravel()
+                return gram.apply(v.reshape(-1, width)).ravel()
             spread = np.zeros(len(rows) * width)
             spread[where] = v
-            return (gram @ spread.reshape(-1, width)).ravel()[where]
+            return gram.apply(spread.reshape(-1, width)).ravel()[where]
 
         return Implicit(product, gram.diagonal()[position])
 
 
-def _suits_gram(operator: LinOp, hessian: Symmetric, size: int) -> bool:
-    rows, columns = operator.shape
-    if size > MAX_GRAM_SIZE:
-        return False
-    if isinstance(operator, Gather):
-        return size <= (MAX_GRAM_SIZE if hessian.has_blocks else 60)
-    entries = operator.entries * size / columns if operator.entries < np.inf else rows * size
-    if size <= 60:
-        return entries <= linops.MAX_DENSE_ENTRIES
-    if operator.entries == np.inf or operator.entries > 3 * operator.cost or not hessian.has_blocks:
-        return False
-    if isinstance(operator, Kronecker):
-        return size <= 200 and entries <= 1e5
-    is_dense = operator.entries > 0.05 * rows * min(columns, 20 * size)
-    return size <= 4 * rows + 500 if is_dense else size * size <= max(1e5, 4 * entries)
+def _is_dense(operator: LinOp) -> bool:
+    rows, width = operator.shape
+    return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
+
+
+def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
+    """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products."""
+    nonzeros, size = float(operator.column_counts[entries].sum()), len(entries)
+    pairs = nonzeros * (nonzeros / operator.shape[0] + 1)
+    return pairs + size**2 * (4 + steps / 12) < steps * (2 * nonzeros + 50_000)
+
+
+def _fits_single(diagonal: Array) -> bool:
+    return bool(((diagonal == 0) | (diagonal * _SINGLE_RANGE > 1)).all() and diagonal.max() < _SINGLE_RANGE and diagonal.any())
+
+
+def _total(parts: list[Symmetric], dtype: Any) -> Symmetric:
+    """The sum, written out if every part is. Explicit parts are scratch, and may be overwritten."""
+    size = parts[0].size
+    matrices = [part.array for part in parts if isinstance(part, Explicit)]
+    diagonals = [part.d for part in parts if isinstance(part, Diagonal)]
+    if len(matrices) + len(diagonals) == len(parts) and (matrices or size <= _ALWAYS_GRAM):
+        total = sum(matrices[1:], start=matrices[0]) if matrices else np.zeros((size, size))
+        total = total.astype(dtype, copy=False)
+        if diagonals:
+            total.flat[:: size + 1] += sum(diagonals)
+        return Explicit(total)
+    if len(parts) == 1:
+        return parts[0]
+    diagonal = np.sum([part.diagonal() for part in parts], axis=0)
+    return Implicit(lambda v: np.sum([part.apply(v) for part in parts], axis=0), diagonal)
 
 
 def _gathered_block(operator: Gather, sources: Array, hessian: Symmetric) -> Array:
@@ -151,9 +191,8 @@ def congruence(columns: Matrix, hessian: Symmetric) -> Array:
     if isinstance(hessian, Diagonal):
         return weighted_gram(columns, hessian.d)
     if isinstance(hessian, BlockRankOne):
-        return weighted_gram(columns, hessian.d) + weighted_gram(
-            hessian.vectors() @ columns, hessian.c
-        )
+        along = hessian.vectors() @ columns
+        return weighted_gram(columns, hessian.d) + weighted_gram(along, hessian.c)
     if isinstance(hessian, Explicit):
         return hessian.weight * linops.dense(columns.T @ (hessian.array @ columns))
     if sp.issparse(columns) and hessian.size <= 2 * columns.shape[1]:

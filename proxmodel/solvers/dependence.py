@@ -12,7 +12,7 @@ import numpy as np
 
 from proxmodel import linops
 from proxmodel.composite import Composite
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Gather
 from proxmodel.solvers.cholesky import Cholesky
 from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
@@ -26,6 +26,8 @@ def hides_descent(problem: Composite, outcome: Outcome, tol: float) -> bool:
     """Whether the forces at the outcome's point are out of balance along a near dependence."""
     assert outcome.x is not None
     x, terms = outcome.x, [*problem.smooth, *problem.coupled]
+    if all(isinstance(term.operator, Gather) for term in terms):
+        return False
     entries = _unpenalised(problem, x)
     height = sum(term.operator.shape[0] for term in terms)
     if not (2 <= len(entries) <= _MAX_COLUMNS and 0 < height * len(entries) <= _MAX_ENTRIES):

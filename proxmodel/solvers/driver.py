@@ -46,7 +46,7 @@ def _run(
     if problem.size == 0:
         return Outcome("optimal", np.zeros(0), 0.0, problem.constant, subgradients=(), gap=0.0)
     if guess is None:
-        workspace.multipliers = None
+        workspace.forget()
     if options.solver == "auto":
         outcome = yield from _auto(problem, guess, options.tol, budget, workspace)
     else:
@@ -72,12 +72,10 @@ def _auto(
     f = Smooth(problem.size, problem.smooth, problem.linear)
     g = Separable(problem.size, problem.blocks)
     start = np.zeros(problem.size) if guess is None else guess
-    if problem.is_separable and problem.smooth and (point := first_point(f, g, guess)):
+    if problem.is_separable and problem.smooth and (point := first_point(f, g, guess, workspace.point)):
         budget.methods.append("working set")
-        curvature = workspace.curvature
-        curvature.keep_only([term.operator for term in problem.smooth])
         point = sparser_point(point, g) if guess is None else point
-        outcome = yield from working_set_states(point, g, problem.constant, tol, budget, curvature)
+        outcome = yield from working_set_states(point, g, problem.constant, tol, budget, workspace)
         if outcome.status != "stalled":
             return outcome
         start = outcome.x if outcome.x is not None and outcome.residual < 1e-2 else point.x

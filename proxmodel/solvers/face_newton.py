@@ -10,8 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Explicit
 from proxmodel.solvers.cholesky import Cholesky
+from proxmodel.solvers.gram import Scratch
 from proxmodel.solvers.separable import Separable
 
 
@@ -22,12 +23,12 @@ def newton_step(
     free = np.flatnonzero(face.free)
     if len(free) == 0:
         return None
-    rows = gram.take(free, axis=0)
-    matrix = rows.take(free, axis=1)
+    matrix = Scratch().submatrix("face", gram, free).astype(float, copy=False)
     if face.hessian is not None:
         matrix += face.hessian.block(free)
+    shift = 1e-14 if gram.dtype == np.float64 else 3e-7
     normals = None if face.normals is None else face.normals[:, free]
-    factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()))
+    factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()), shift)
     slope = gradient[free] + face.gradient[free]
     target = _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
 
@@ -36,10 +37,9 @@ def newton_step(
         trial = x.copy()
         trial[free] = target
         move = target - x[free]
-        change = move @ rows
         if _leaves_domain(g, trial, metric):
             trial = g.domain.prox(trial, metric)
-            change = gram @ (trial - x)
+        change = Explicit(gram).apply(trial - x)
         gain = float((gradient + change / 2) @ (trial - x)) + g.value(trial) - g_value
         if gain <= 1e-14 * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
             return trial, gradient + change

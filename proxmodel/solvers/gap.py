@@ -28,9 +28,9 @@ class Gap(NamedTuple):
     is_sharp: bool  # from an exactly feasible dual point, so that it vanishes at the optimum
 
 
-def duality_gap(point: Point, g: Separable, noise: Array) -> Gap:
+def duality_gap(point: Point, g: Separable, g_value: float, noise: Array) -> Gap:
     """The gap at `point`. A force within `noise` of dom g* is inside it, but for rounding."""
-    x, force, g_value = point.x, -point.gradient, g.value(point.x)
+    x, force = point.x, -point.gradient
     above_minimum = point.value - point.f.minimum
     crude = above_minimum + g_value - g.minimum
     crude = crude if crude >= 0 else (0.0 if crude < 0 else np.inf)
@@ -38,14 +38,14 @@ def duality_gap(point: Point, g: Separable, noise: Array) -> Gap:
     outside = force.copy()  # what is left of the force after projection on dom g*
     t = 1.0
     for block in g.blocks:
-        index = block.index
+        index = block.where
         share, outside[index] = _dual_share(block.function, force[index], noise[index])
         t = min(t, share)
     if t == 0 or (np.abs(outside) > noise).any():
         return Gap(crude, False)
 
     inside = t * (force - outside)
-    conjugate = sum(block.function.conjugate(inside[block.index]) for block in g.blocks)
+    conjugate = sum(block.function.conjugate(inside[block.where]) for block in g.blocks)
     size = np.abs(x)
     gap = g_value + conjugate - float(inside @ x) + float(np.abs(outside) @ size)
     gap += 4 * EPSILON * (abs(g_value) + abs(conjugate) + float(np.abs(force) @ size))

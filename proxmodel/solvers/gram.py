@@ -1,81 +1,186 @@
-"""Gram matrices CᵀWC, and a cache that grows one as the working set grows."""
+"""Gram matrices CᵀWC, and caches that update one as the working set and the weights change."""
 
 from __future__ import annotations
+
+import math
+from typing import Any
 
 import numpy as np
 
 from proxmodel import linops
-from proxmodel.linops import Array, LinOp, Matrix
+from proxmodel.linops import Array, Dense, Implicit, LinOp, Matrix, Symmetric
+from proxmodel.solvers.kernels import copy_submatrix, sparse_gram
 
-_CHUNK = 4_000_000  # entries of scaled data held at once
+_CHUNK = 500_000  # entries of scaled data held at once
+_SIMILAR = 0.1  # weights that differ by less than this share keep their Gram matrix
 
 
 def weighted_gram(columns: Matrix, weights: Array) -> Array:
-    """Cᵀ diag(weights) C, dense."""
+    """Cᵀ diag(weights) C, dense, in the precision of C."""
+    if isinstance(columns, np.ndarray) and columns.size <= 4000:
+        return (columns.T * weights).astype(columns.dtype, copy=False) @ columns
     used = np.flatnonzero(weights)
     if 4 * len(used) < 3 * len(weights):
         columns, weights = columns[used], weights[used]
     rows, size = columns.shape
     if not isinstance(columns, np.ndarray):
-        if columns.nnz < 0.05 * rows * size or rows * size > 10 * _CHUNK:
+        if columns.nnz < 0.05 * rows * size or rows * size > 100 * _CHUNK:
             return (columns.T @ linops.scale_rows(columns, weights)).toarray()
         columns = columns.toarray()
+    weights = weights.astype(columns.dtype, copy=False)
     if rows == 0 or weights.min() < 0:
         return columns.T @ (columns * weights[:, None])
     if (weights == weights[0]).all():
-        return weights[0] * (columns.T @ columns)
-    gram, height = np.zeros((size, size)), max(_CHUNK // max(size, 1), 1)
-    for top in range(0, rows, height):
-        chunk = columns[top : top + height] * np.sqrt(weights[top : top + height, None])
+        gram = columns.T @ columns
+        gram *= weights[0]
+        return gram
+    height, roots = max(_CHUNK // max(size, 1), 2 * size), np.sqrt(weights[:, None])
+    chunk = columns[:height] * roots[:height]
+    gram = chunk.T @ chunk
+    for top in range(height, rows, height):
+        chunk = columns[top : top + height] * roots[top : top + height]
         gram += chunk.T @ chunk
     return gram
 
 
+class Scratch:
+    """Large temporary arrays, reused because fresh memory costs more than the work done in it."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[tuple[str, Any], Array] = {}
+
+    def array(self, name: str, shape: tuple[int, int], dtype: Any) -> Array:
+        """An uninitialised array, valid until the next request under that name."""
+        size, buffer = math.prod(shape), self._buffers.get((name, dtype))
+        if buffer is None or len(buffer) < size:
+            buffer = self._buffers[name, dtype] = np.empty(4 * size, dtype)
+        return buffer[:size].reshape(shape)
+
+    def submatrix(self, name: str, matrix: Array, index: Array) -> Array:
+        """matrix[index][:, index]."""
+        if matrix.dtype != np.float32:
+            return matrix.take(index, axis=0).take(index, axis=1)
+        out = self.array(name, (len(index), len(index)), matrix.dtype)
+        copy_submatrix(matrix, index, out)
+        return out
+
+
 class GramCache:
-    """Entries of AᵀWA for the columns that have been asked for so far."""
+    """Entries of AᵀWA for the columns last asked for. A subclass says how to get more."""
 
-    def __init__(self, operator: LinOp, weights: Array) -> None:
-        self.operator, self.weights = operator, weights
-        self._position = np.full(operator.shape[1], -1)
-        self._gram = np.zeros((0, 0))
-        self._pieces: list[Array] = []  # the dense columns held, in the order they came
+    def __init__(self, operator: LinOp, dtype: Any) -> None:
+        self.operator, self.dtype = operator, dtype
+        self._slots = np.full(operator.shape[1], -1)  # where each column is held
+        self._held = np.zeros(0, np.intp)  # the column in each slot
+        self._gram, self._weights = np.zeros((0, 0), dtype), np.zeros(0)
+        self._scratch = Scratch()
 
-    def has_weights(self, weights: Array) -> bool:
-        """Whether this cache is for these weights."""
-        return weights is self.weights or np.array_equal(weights, self.weights)
+    def has(self, entries: Array, weights: Array, roughly: bool) -> bool:
+        """Whether `block` would cost no more than a copy."""
+        return self._has_weights(weights, roughly) and bool((self._slots[entries] >= 0).all())
 
-    def block(self, entries: Array) -> Array:
-        """(AᵀWA)[entries][:, entries]."""
-        new = entries[self._position[entries] < 0]
-        if len(new):
-            self._grow(new, entries)
-        where = self._position[entries]
-        return self._gram.take(where, axis=0).take(where, axis=1)
+    def _has_weights(self, weights: Array, roughly: bool) -> bool:
+        if len(self._weights) == 0:
+            return False
+        change = np.abs(weights - self._weights)
+        if not roughly:
+            return not change.any()
+        return bool(change.sum() <= _SIMILAR * weights.sum() and change.max() <= 0.5 * weights.max())
 
-    def _grow(self, new: Array, entries: Array) -> None:
-        rows, width = self.operator.shape
-        held = len(self._gram)
-        if width <= min(rows, 1500) and (3 * len(entries) >= width or rows * width <= 1e5):
-            return self._restart(np.arange(width))
-        if not self._pieces or held + len(new) > 2 * len(entries) + 200:
-            return self._restart(entries)
-        columns = linops.dense(self.operator.columns(new))
-        weighted = columns * self.weights[:, None]
-        self._pieces.append(columns)
-        gram = np.empty((held + len(new),) * 2)
-        gram[:held, :held] = self._gram
-        gram[:, held:] = np.vstack([piece.T @ weighted for piece in self._pieces])
-        gram[held:, :held] = gram[:held, held:].T
-        self._gram = gram
-        self._position[new] = np.arange(held, len(gram))
-        if len(self._pieces) > 12:
-            self._pieces = [np.hstack(self._pieces)]
-        return None
+    def block(self, entries: Array, weights: Array, roughly: bool) -> Array:
+        """(AᵀWA)[entries][:, entries], valid until the next call. `roughly` allows similar weights."""
+        if not self.has(entries, weights, roughly):
+            self._update(entries, weights, self._has_weights(weights, roughly))
+        return self._scratch.submatrix("block", self._gram, self._slots[entries])
 
-    def _restart(self, entries: Array) -> None:
+    def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
+        raise NotImplementedError
+
+    def _hold(self, columns: Array) -> None:
+        self._slots[self._held] = -1
+        self._held, self._slots[columns] = columns, np.arange(len(columns))
+
+
+class DenseGramCache(GramCache):
+    """Keeps the columns too. New ones take the slots of those that left the working set."""
+
+    _columns = np.zeros((0, 0))  # one a row, with spare rows
+
+    def products(self, entries: Array, weights: Array) -> Symmetric:
+        """The same block by its products, which are cheaper if it is much wider than A is tall."""
+        self._fetch(entries, has_room=False)
+        self._weights = np.zeros(0)
+        columns, slots = self._columns[: len(self._held)], self._slots[entries]
+        weights = weights.astype(self.dtype)
+
+        def product(v: Array) -> Array:
+            size = float(np.abs(v).max()) or 1.0  # keeps v within the range of single precision
+            spread = np.zeros(len(columns), self.dtype)
+            spread[slots] = v / size
+            return (columns @ (weights * (spread @ columns)))[slots] * np.float64(size)
+
+        diagonal = Dense(columns).row_squares(weights)
+        return Implicit(product, diagonal[slots].astype(float))
+
+    def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
+        count = len(self._held)
+        slots = self._fetch(entries, has_room=keep_weights)
+        total = len(self._held)
+        columns, is_kept = self._columns[:total], keep_weights and 2 * len(slots) <= total
+        if total > len(self._gram):
+            old, self._gram = self._gram, np.empty((len(self._columns),) * 2, self.dtype)
+            if is_kept:
+                self._gram[:count, :count] = old[:count, :count]
+        if not is_kept:
+            self._weights = weights
+            self._gram[:total, :total] = weighted_gram(columns.T, weights)
+            return
+        where = slice(count, total) if len(slots) == total - count else slots
+        weights = self._weights.astype(self.dtype)
+        if (weights == weights[0]).all():
+            cross = columns[where] @ columns.T
+            cross *= weights[0]
+        else:
+            cross = (columns[where] * weights) @ columns.T
+        self._gram[where, :total], self._gram[:total, where] = cross, cross.T
+
+    def _fetch(self, entries: Array, has_room: bool) -> Array:
+        """Hold these columns, and return the slots of the new ones. With room, idle ones stay."""
+        is_new = self._slots[entries] < 0
+        is_idle = np.ones(len(self._held), bool)
+        is_idle[self._slots[entries[~is_new]]] = False
+        new, idle = entries[is_new], np.flatnonzero(is_idle)
+        if len(idle) - len(new) > len(entries) // (1 if has_room else 6):
+            self._hold(entries[:0])  # the set has shrunk: start again without the idle columns
+            new, idle = entries, idle[:0]
+        count, (height, width) = len(self._held), self.operator.shape
+        if has_room and count + len(new) <= 1.25 * len(entries) + 50:
+            idle = idle[:0]
+        total = count + max(len(new) - len(idle), 0)
+        slots = np.concatenate([idle[: len(new)], np.arange(count, total)])
+        held = np.concatenate([self._held, new[: total - count]])
+        held[slots] = new
+        self._hold(held)
+        if total > len(self._columns):
+            old = self._columns
+            self._columns = np.empty((min(total + min(3 * total, 1000), width), height), self.dtype)
+            self._columns[:count, : old.shape[1]] = old[:count]
+        step = max(_CHUNK // 4 // height, 1)
+        for i in range(0, len(new), step):
+            fetched = self.operator.columns(new[i : i + step])
+            self._columns[slots[i : i + step]] = linops.dense(fetched).T
+        return slots
+
+
+class SparseGramCache(GramCache):
+    """Rebuilds the matrix from sparse columns."""
+
+    def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
         whole = len(entries) == self.operator.shape[1]
         columns = self.operator.matrix() if whole else self.operator.columns(entries)
-        self._gram = weighted_gram(columns, self.weights)
-        self._pieces = [columns] if isinstance(columns, np.ndarray) and not whole else []
-        self._position[:] = -1
-        self._position[entries] = np.arange(len(entries))
+        if isinstance(columns, np.ndarray) or columns.nnz < 20_000:
+            gram = weighted_gram(columns, weights)
+        else:
+            gram = sparse_gram(columns.tocsr(), weights)
+        self._gram, self._weights = gram.astype(self.dtype, copy=False), weights
+        self._hold(entries)

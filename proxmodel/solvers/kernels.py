@@ -1,11 +1,11 @@
-"""The steps of `model_steps.py` as one compiled loop, for a Gram matrix and a g in kernel form."""
+"""The compiled loops: the steps of `model_steps.py`, and two that make Gram matrices."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from proxmodel.jit import compiled
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Matrix
 from proxmodel.solvers.model_steps import MEMORY, MU, Progress
 from proxmodel.composite import KernelForm
 
@@ -19,11 +19,11 @@ def compiled_steps(
     max_steps: int,
     dbb_steps: int,
 ) -> Progress:
-    """The same as `gradient_steps`."""
+    """The same as `gradient_steps`, for a single-precision Gram matrix and a g in kernel form."""
     # Fresh arrays of one layout keep the kernel to a single compiled signature.
     work = np.array([start.x, start.gradient, jacobi, *form[:5]])
     labels, weights = form.labels.astype(np.int64), form.weight.astype(float)
-    gram = np.require(gram, float, "CW")
+    gram = np.require(gram, np.float32, "CW")
     residual, stiffness, steps = compiled(_steps)(
         gram, work, labels, weights, float(target), float(start.stiffness), max_steps, dbb_steps
     )
@@ -53,6 +53,7 @@ def _steps(
     ahead, ahead_gradient, trial = scratch[0], scratch[1], scratch[2]
     s, y, u, reach = scratch[3], scratch[4], scratch[5], scratch[6]
     norms, sums, slopes = by_group[0], by_group[1], by_group[2]
+    moving, moves, total = np.zeros(n + 4, np.int64), np.zeros(n + 4, np.float32), np.zeros(n, np.float32)
     levels, level = np.zeros(MEMORY), 0.0
     for i in range(n):
         ahead[i], ahead_gradient[i], u[i] = x[i], gradient[i], stiffness
@@ -90,14 +91,20 @@ def _steps(
             if j >= 0 and weights[j] > 0:
                 trial[i] = trial[i] * norms[j] / (norms[j] + weights[j] * reach[i]) + 0.0
 
-        # y = Hs, which skips the entries that rest.
+        # y = Hs in single precision, four rows at a time, without the entries that rest.
+        count, largest = 0, 1e-300
         for i in range(n):
-            s[i], y[i] = trial[i] - ahead[i], 0.0
-        for j in range(n):
-            if s[j] != 0:
-                row, move = gram[j], s[j]
-                for i in range(n):
-                    y[i] += row[i] * move
+            s[i], total[i], moving[count] = trial[i] - ahead[i], 0.0, i
+            count, largest = count + (s[i] != 0), max(largest, abs(s[i]))
+        for k in range(count + 3):
+            moves[k] = s[moving[k]] / largest if k < count else 0.0
+        for k in range(0, count, 4):
+            a, b, c, d = gram[moving[k]], gram[moving[k + 1]], gram[moving[k + 2]], gram[moving[k + 3]]
+            p, q, r, w = moves[k], moves[k + 1], moves[k + 2], moves[k + 3]
+            for i in range(n):
+                total[i] += (a[i] * p + b[i] * q) + (c[i] * r + d[i] * w)
+        for i in range(n):
+            y[i] = total[i] * largest
         sy = ss = yy = length = pull = uphill = 0.0
         for i in range(n):
             force = s[i] / reach[i]
@@ -121,7 +128,7 @@ def _steps(
                 for i in range(n):
                     fit = (s[i] * y[i] + mu * u[i]) / (s[i] ** 2 * jacobi[i] + mu)
                     u[i] = min(max(fit, sy / ss), yy / sy)
-        elif sy <= length * (1 + 1e-9):
+        elif sy <= length * (1 + 1e-5):
             t = 1.0 if uphill > 0 else t
             t_next = (1 + np.sqrt(1 + 4 * t * t)) / 2
             share, t, stiffness = (t - 1) / t_next, t_next, stiffness * 0.95
@@ -135,3 +142,35 @@ def _steps(
             x[i], gradient[i] = trial[i], trial_gradient
         residual = np.sqrt(pull)
     return residual, stiffness, steps
+
+
+def sparse_gram(rows: Matrix, weights: Array) -> Array:
+    """Cᵀ diag(weights) C, dense, for C in CSR format without duplicates."""
+    gram = np.zeros((rows.shape[1], rows.shape[1]))
+    arrays = (rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data, weights)
+    compiled(_add_outer_products)(gram, *(np.require(array, None, "CW") for array in arrays))
+    return gram
+
+
+def _add_outer_products(gram: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
+    for row in range(len(weights)):
+        at, value = columns[starts[row] : starts[row + 1]], values[starts[row] : starts[row + 1]]
+        for i in range(len(at)):
+            line, weighted = gram[at[i]], weights[row] * value[i]
+            for j in range(i + 1):
+                line[at[j]] += weighted * value[j]
+    for i in range(len(gram)):  # each pair went to one side of the diagonal
+        for j in range(i):
+            gram[i, j] = gram[j, i] = gram[i, j] + gram[j, i]
+
+
+def copy_submatrix(matrix: Array, index: Array, out: Array) -> None:
+    """out = matrix[index][:, index], for row-major single precision, in one pass."""
+    compiled(_copy_submatrix)(np.ascontiguousarray(matrix), index.astype(np.uint32), out)
+
+
+def _copy_submatrix(matrix: Array, index: Array, out: Array) -> None:
+    for i in range(len(index)):
+        source, line = matrix[index[i]], out[i]
+        for j in range(len(index)):
+            line[j] = source[index[j]]

@@ -8,12 +8,12 @@ import numpy as np
 
 from proxmodel.composite import Composite
 from proxmodel.linops import Array
-from proxmodel.solvers.curvature import Curvature
+from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.monitor import Budget, Outcome, outcome_of
 from proxmodel.solvers.multipliers import multiplier_states
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Smooth
-from proxmodel.solvers.stopping import Assessment, full_metric
+from proxmodel.solvers.stopping import assess, full_metric
 from proxmodel.solvers.working_set import working_set_states
 
 _POLISH_TOL = 1e-13
@@ -67,11 +67,11 @@ def _separable_gap(problem: Composite, x: Array) -> float:
     first = f.at(x)
     if not np.isfinite(first.value):
         return np.inf
-    states = working_set_states(first, g, 0.0, _POLISH_TOL, Budget(5000), Curvature())
+    states = working_set_states(first, g, 0.0, _POLISH_TOL, Budget(5000), Workspace())
     best, objective = np.inf, first.value + g.value(x)
     for state in states:
         point = f.at(state.x)
-        error = Assessment(point, g, 0.0, slice(None), g, full_metric(point, g))
+        error = assess(point, g, 0.0, full_metric(point, g))
         moved = 0.0 if state.x is x else objective - error.objective + error.objective_noise
         best = min(best, moved + error.gap.value)
         if error.gap.is_sharp or error.gap.value <= 1e-9 * abs(objective):

@@ -22,41 +22,45 @@ def minimise_model(
     start: Progress,
     target: float,
     budget: Budget,
-    exact: bool,
-    compiled: bool,
+    polish: bool,
+    round_work: float,
 ) -> Progress:
     """Reduce the residual of ∇ᵀd + ½dᵀHd + g(x + d) to `target`.
 
-    `exact` asks for a Newton step even if gradient steps get there. The result is always the
-    output of a prox, so its zeros and constraints are exact.
+    `polish` asks for a Newton step even if gradient steps get there. `round_work` is the cost of
+    a full gradient, in multiplications. The result is always the output of a prox, so
+    its zeros and constraints are exact.
     """
     gram = hessian.array if isinstance(hessian, Explicit) else None
-    has_newton = gram is not None and g.has_faces
-    form = g.kernel_form if compiled and gram is not None else None
+    form = g.kernel_form if gram is not None and gram.dtype == np.float32 else None
 
-    def steps(start: Progress, count: int, dbb: int) -> Progress:
+    if form is None and len(jacobi) > 100:
+        jacobi = g.level_groups(jacobi)
+
+    def steps(start: Progress, count: int, dbb: int, target: float = target) -> Progress:
         count = max(min(count, budget.left), 1)
         if gram is not None and form is not None:
             reached = compiled_steps(gram, jacobi, form, start, target, count, dbb)
         else:
-            reached = gradient_steps(hessian, jacobi, g, start, target, count, dbb)
+            reached = gradient_steps(hessian, jacobi, g, start, target, count, dbb, budget.deadline)
         budget.iterations += reached.steps
         return reached
 
-    if not has_newton:
-        reached, first = steps(start, 200, DBB_STEPS), budget.iterations
-        while reached.residual > target and budget.left and budget.iterations < first + _MAX_STEPS:
-            reached = steps(reached, _chunk(budget, reached.steps), 0)
-        return reached
+    if gram is None or not g.has_faces:
+        # On a small problem, the method of multipliers soon beats more gradient steps.
+        return steps(start, min(_MAX_STEPS, 60 + len(jacobi)), DBB_STEPS)
 
-    assert gram is not None
-    # About what one factorisation costs, so that neither method can waste much.
-    count = 6 + len(jacobi) // 8
-    reached = steps(start, count, DBB_STEPS)
+    # About what one Newton step costs, so that neither method can waste much.
+    count = 150 if form is not None else 5 + len(jacobi) // 8
+    # Steps that cost little next to a round are worth taking beyond the target.
+    spare = 0 if form is None else min(int(3 * (round_work + 1e6) / (len(jacobi) ** 2 + 2e4)), count)
+    reached = steps(start, spare, DBB_STEPS, target / 100) if spare > DBB_STEPS else start
+    if reached.residual > target:
+        reached = steps(reached._replace(steps=0), count - reached.steps, 0 if reached.steps else DBB_STEPS)
     for _ in range(_MAX_FACTORISATIONS):
-        if (reached.residual <= target and not exact) or budget.left < 2:
+        if (reached.residual <= target and not polish) or budget.left < 2:
             break
-        exact = False
+        polish = False
         budget.iterations += 1
         newton = newton_step(gram, reached.gradient, reached.x, g, g.face(reached.x), jacobi)
         if newton is None:
@@ -68,8 +72,3 @@ def minimise_model(
             break
         reached = moved
     return reached
-
-
-def _chunk(budget: Budget, last: int) -> int:
-    """Steps to take before looking at the clock again."""
-    return _MAX_STEPS if budget.time_limit is None else max(last, 1)

@@ -7,6 +7,7 @@ model's decrease is bounded without evaluating g: F(x⁺) − F(x) ≤ ½sᵀHs 
 
 from __future__ import annotations
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,13 @@ def gradient_steps(
     target: float,
     max_steps: int,
     dbb_steps: int,
+    deadline: float = np.inf,
 ) -> Progress:
     """Step from `start` until the residual is at most `target`."""
     reached = _dbb(hessian, jacobi, g, start, target, min(dbb_steps, max_steps))
     if reached.residual <= target or reached.steps >= max_steps:
         return reached
-    return _momentum(hessian, jacobi, g, reached, target, max_steps)
+    return _momentum(hessian, jacobi, g, reached, target, max_steps, deadline)
 
 
 def _growth(sy: float, length: float) -> float:
@@ -80,11 +82,11 @@ def _dbb(
 
 
 def _momentum(
-    hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, target: float, max_steps: int
+    hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, target: float, max_steps: int, deadline: float
 ) -> Progress:
     x, gradient, residual, stiffness, steps = start
     ahead, ahead_gradient, t = x, gradient, 1.0
-    while steps < max_steps:
+    while steps < max_steps and time.perf_counter() < deadline:
         steps += 1
         metric = stiffness * jacobi
         trial = g.prox(ahead - ahead_gradient / metric, metric)
@@ -92,7 +94,7 @@ def _momentum(
         y = hessian.apply(s)
         pull, sy = metric * s, float(s @ y)
         length = float(s @ pull)
-        if not sy <= length * (1 + 1e-9):
+        if not sy <= length * (1 + 1e-5):
             stiffness *= _growth(sy, length)
             continue
         move, trial_gradient = trial - x, ahead_gradient + y

@@ -97,8 +97,13 @@ class Budget:
         return time.perf_counter() - self.started
 
     @property
+    def deadline(self) -> float:
+        """When the time is up, on the clock of `time.perf_counter`."""
+        return np.inf if self.time_limit is None else self.started + self.time_limit
+
+    @property
     def left(self) -> int:
         """Iterations still allowed: none once the time is up."""
-        if self.time_limit is not None and self.seconds >= self.time_limit:
+        if time.perf_counter() >= self.deadline:
             return 0
         return max(self.max_iters - self.iterations, 0)

@@ -19,8 +19,8 @@ class Separable:
         self.has_faces = all(block.function.has_faces for block in blocks)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
-        if len(blocks) == 1 and len(index := blocks[0].index) == size:
-            self._whole = blocks[0].function if (index[1:] > index[:-1]).all() else None
+        if len(blocks) == 1 and len(blocks[0].index) == size and isinstance(blocks[0].where, slice):
+            self._whole = blocks[0].function
 
     @property
     def minimum(self) -> float:
@@ -31,7 +31,7 @@ class Separable:
         """g(x), for x in its domain."""
         if self._whole is not None:
             return self._whole.value(x)
-        return sum(block.function.value(x[block.index]) for block in self.blocks)
+        return sum(block.function.value(x[block.where]) for block in self.blocks)
 
     def prox(self, v: Array, metric: Array) -> Array:
         """argmin g(x) + ½‖x − v‖²_U, for U = diag(metric) that `tie` leaves unchanged."""
@@ -39,7 +39,7 @@ class Separable:
             return self._whole.prox(v, metric)
         x = v.copy()
         for block in self.blocks:
-            x[block.index] = block.function.prox(v[block.index], metric[block.index])
+            x[block.where] = block.function.prox(v[block.where], metric[block.where])
         return x
 
     @cached_property
@@ -63,14 +63,31 @@ class Separable:
         """The nearest metric in which the prox is exact."""
         return metric if self.ties is None else average_within(metric, self.ties)
 
+    def level_groups(self, metric: Array) -> Array:
+        """One value on each group of a norm where that changes little, for the quicker prox."""
+        form = self.kernel_form
+        if form is None or len(form.weight) == 0:
+            return metric
+        level = np.where(form.labels < 0, metric, average_within(metric, form.labels + 1))
+        return level if (level < 3 * metric).all() and (metric < 3 * level).all() else metric
+
     def violation(self, x: Array, force: Array) -> Array:
         """For each entry, the distance from `force` to ∂g(x)."""
         if self._whole is not None:
             return self._whole.violation(x, force)
         scores = np.abs(force)
         for block in self.blocks:
-            scores[block.index] = block.function.violation(x[block.index], force[block.index])
+            scores[block.where] = block.function.violation(x[block.where], force[block.where])
         return scores
+
+    def free(self, x: Array) -> Array:
+        """A new mask of the entries that rest on nothing."""
+        if self._whole is not None:
+            return self._whole.free(x)
+        free = np.ones(self.size, bool)
+        for block in self.blocks:
+            free[block.where] = block.function.free(x[block.where])
+        return free
 
     def restrict(self, entries: Array, x: Array) -> Separable:
         """g as a function of the sorted `entries`, with the others resting where they are in x."""
@@ -83,10 +100,10 @@ class Separable:
         position[entries] = np.arange(len(entries))
         blocks = []
         for block in self.blocks:
-            index = position[block.index]
+            index = position[block.where]
             kept = np.flatnonzero(index >= 0)
             if len(kept):
-                blocks.append(Block(block.function.restrict(kept, x[block.index]), index[kept]))
+                blocks.append(Block(block.function.restrict(kept, x[block.where]), index[kept]))
         return Separable(len(entries), blocks)
 
     def face(self, x: Array) -> Face:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class Smooth:
             return -np.inf
         return sum(term.function.minimum for term in self.terms)
 
+    def is_same(self, other: Smooth) -> bool:
+        """Whether `other` is made of the very same terms."""
+        if len(self.terms) != len(other.terms) or any(map(operator.is_not, self.terms, other.terms)):
+            return False
+        return self.linear is other.linear or np.array_equal(self.linear, other.linear)  # type: ignore[arg-type]
+
     def at(self, x: Array) -> Point:
         """f at x, for one product with each Aᵢ."""
         if not x.any():
@@ -34,6 +40,10 @@ class Smooth:
 
 class Point:
     """f at x. The gradient costs one product with each Aᵢᵀ, so it waits until it is asked for."""
+
+    # Not cached properties: in Python 3.11 those hold one lock for all threads.
+    _gradient: Array | None = None
+    _hessians: list[Symmetric] | None = None
 
     def __init__(self, f: Smooth, x: Array, arguments: list[Array]) -> None:
         self.f, self.x, self.arguments = f, x, arguments
@@ -46,19 +56,24 @@ class Point:
             self.magnitude += abs(value) + abs(float(slope @ z))
             self.slopes.append(slope)
 
-    @cached_property
+    @property
     def gradient(self) -> Array:
         """∇f(x) = Σ Aᵢᵀ∇φᵢ + c."""
-        total = self.f.linear
-        for term, slope in zip(self.f.terms, self.slopes, strict=True):
-            part = term.operator.rmatvec(slope)
-            total = part if total is None else total + part
-        return np.zeros(self.f.size) if total is None else total
+        if self._gradient is None:
+            total = self.f.linear
+            for term, slope in zip(self.f.terms, self.slopes, strict=True):
+                part = term.operator.rmatvec(slope)
+                total = part if total is None else total + part
+            self._gradient = np.zeros(self.f.size) if total is None else total
+        return self._gradient
 
-    @cached_property
+    @property
     def hessians(self) -> list[Symmetric]:
         """∇²φᵢ at each argument."""
-        return [t.function.hessian(z) for t, z in zip(self.f.terms, self.arguments, strict=True)]
+        if self._hessians is None:
+            pairs = zip(self.f.terms, self.arguments, strict=True)
+            self._hessians = [term.function.hessian(z) for term, z in pairs]
+        return self._hessians
 
     def toward(self, other: Point, share: float) -> Point:
         """f at x + share·(other.x − x), with no product."""

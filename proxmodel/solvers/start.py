@@ -16,9 +16,16 @@ from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Point, Smooth
 
 
-def first_point(f: Smooth, g: Separable, guess: Array | None) -> Point | None:
-    """The guess, or else the origin; failing both, a point aimed at dom f."""
+def first_point(f: Smooth, g: Separable, guess: Array | None, last: Point | None = None) -> Point | None:
+    """The guess, or else the origin; failing both, a point aimed at dom f.
+
+    If the guess is where the `last` solve ended, and f is unchanged, that point costs no products.
+    """
     ones = np.ones(f.size)
+    if last is not None and guess is not None and f.is_same(last.f):
+        guess = g.domain.prox(guess, ones)
+        if np.array_equal(guess, last.x):
+            return last
     for x in chain([] if guess is None else [guess], [np.zeros(f.size)], _aimed_points(f, g)):
         if np.isfinite((point := f.at(g.domain.prox(x, ones))).value):
             return point

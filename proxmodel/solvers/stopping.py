@@ -38,6 +38,7 @@ class Assessment:
     entries: Array | slice
     g_on_entries: Separable
     metric: Array  # the Jacobi metric on the entries
+    g_value: float
 
     def __post_init__(self) -> None:
         x, gradient = self.point.x[self.entries], self.point.gradient[self.entries]
@@ -51,7 +52,7 @@ class Assessment:
         slack = abs(g.value(x) - g.value(p) - float((pull - gradient) @ move))
         self.bound = slack + (self.step + EPSILON * self.norm) * self.reach
 
-        g_value = self.g.value(self.point.x)
+        g_value = self.g_value
         work = float(np.abs(gradient) @ np.abs(x))
         varying = self.point.value + g_value
         self.objective = varying + self.constant
@@ -65,7 +66,7 @@ class Assessment:
         """The duality gap at the point."""
         noise = np.zeros(self.g.size)
         noise[self.entries] = self._force_noise * np.sqrt(self.metric)
-        return duality_gap(self.point, self.g, noise)
+        return duality_gap(self.point, self.g, self.g_value, noise)
 
     @cached_property
     def objective_noise(self) -> float:
@@ -121,6 +122,11 @@ def relative(error: float, scale: float) -> float:
     if error == 0:
         return 0.0
     return error / scale if scale > 0 and error >= 0 else np.inf
+
+
+def assess(point: Point, g: Separable, constant: float, metric: Array) -> Assessment:
+    """The error of `point` on every entry."""
+    return Assessment(point, g, constant, slice(None), g, metric, g.value(point.x))
 
 
 def full_metric(point: Point, g: Separable) -> Array:

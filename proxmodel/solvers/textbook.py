@@ -13,7 +13,7 @@ from proxmodel.solvers.monitor import Budget, Options, Outcome, State
 from proxmodel.solvers.proximal_gradient import first_metric, fista, variable_metric
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Point
-from proxmodel.solvers.stopping import Assessment, full_metric
+from proxmodel.solvers.stopping import Assessment, assess, full_metric
 
 TEXTBOOK_SOLVERS = ("dbb", "bb", "fista", "pg")
 
@@ -76,7 +76,7 @@ class _Judge:
     def _assess(self, point: Point, refresh: bool) -> Assessment:
         if self._metric is None or (refresh and not point.f.is_quadratic):
             self._metric = full_metric(point, self.g)
-        return Assessment(point, self.g, self.constant, slice(None), self.g, self._metric)
+        return assess(point, self.g, self.constant, self._metric)
 
     def _decrease(self) -> float:
         """What the objective gained over the last tenth of the run."""

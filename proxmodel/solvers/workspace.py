@@ -5,14 +5,20 @@ from __future__ import annotations
 from proxmodel.linops import Array
 from proxmodel.solvers.curvature import Curvature
 from proxmodel.solvers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.smooth import Point
 
 
 class Workspace:
     """Gram matrices, which are tied to the data they came from, and starting guesses."""
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """Start cold, so that the next solve repeats a first one exactly."""
         self.curvature = Curvature()
         self.x: Array | None = None  # auxiliary variables included
+        self.point: Point | None = None  # with its gradient, which holds while f is the same
         self.multipliers: list[tuple[tuple[str, int], Array]] | None = None
 
     def remember(self, lagrangian: Lagrangian, iterate: Iterate) -> None:

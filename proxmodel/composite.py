@@ -127,6 +127,18 @@ class Function:
         """J = U^½ (∂p/∂v) U^-½ at p = prox(v, u). It is symmetric, with 0 ⪯ J ⪯ I."""
         raise NotImplementedError
 
+    def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
+        """`prox_jacobian`, lowered so that Newton's method feels kinks before it hits them.
+
+        It is the chord from v to the point whose subgradient is `dual`, as in a primal-dual
+        method, and it becomes the Jacobian as `dual` approaches u(v − p).
+        """
+        return self.prox_jacobian(v, u, p)
+
+    def next_dual(self, dual: Array | None, predicted: Array, slope: Array) -> Array | None:
+        """The next `dual`: toward `predicted`, but short of the edge. None if none is used."""
+        return None
+
     def pieces(self) -> Sequence[Term] | None:
         """Terms in z that add up to φ, for a φ that leaves `prox_jacobian` to them."""
         return None

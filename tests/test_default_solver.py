@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
 from proxmodel.linops import Dense, Explicit
-from proxmodel.solvers.gram import GramCache
+from proxmodel.solvers.gram import DenseGramCache
 from proxmodel.solvers.kernels import compiled_steps
 from proxmodel.solvers.model_steps import Progress, gradient_steps
 from proxmodel.solvers.separable import Separable
@@ -32,7 +32,10 @@ PENALTIES = {
     "groups": lambda m, x: (10 * groups(m, x), []),
     "nonnegative sparse groups": lambda m, x: (2 * m.norm1(x) + 5 * groups(m, x), [x >= 0]),
     "simplex": lambda m, x: (0, [x >= 0, m.sum(x) == 0.5]),
-    "mixed": lambda m, x: (6 * m.norm1(x[:200]) + 9 * groups(m, x[300:]), [x[200:300] >= 0, m.sum(x[200:300]) <= 0.2]),
+    "mixed": lambda m, x: (
+        6 * m.norm1(x[:200]) + 9 * groups(m, x[300:]),
+        [x[200:300] >= 0, m.sum(x[200:300]) <= 0.2],
+    ),
 }
 
 
@@ -116,18 +119,24 @@ def test_the_kernel_takes_the_same_steps_as_the_readable_code(dbb_steps):
     gram, start = A.T @ A, Progress(np.zeros(40), -A.T @ b, np.inf, 1.0, 0)
     readable = gradient_steps(Explicit(gram), gram.diagonal(), g, start, 0.0, 12, dbb_steps)
     compiled = compiled_steps(gram, gram.diagonal(), g.kernel_form, start, 0.0, 12, dbb_steps)
-    assert readable.x.any()
-    np.testing.assert_allclose(compiled.x, readable.x, atol=1e-9)
+    assert readable.x.any()  # and the kernel's products are in single precision
+    np.testing.assert_allclose(compiled.x, readable.x, atol=1e-5)
 
 
 def test_the_gram_cache_grows_and_restarts_correctly():
     rng = np.random.default_rng(0)
     A, weights = rng.normal(size=(30, 900)), rng.random(30)
-    cache = GramCache(Dense(A), weights)
-    for size in [5, 20, 20, 60, 300, *[8] * 30]:
-        entries = np.sort(rng.choice(900, size, replace=False))
+    cache = DenseGramCache(Dense(A), np.float64)
+    entries = np.zeros(0, int)
+    for size in [5, 20, 20, 60, 300, 20, 0, *[8] * 30, 200, 3]:
+        kept = entries[rng.random(len(entries)) < rng.choice([0.2, 0.9])]
+        entries = np.union1d(kept, rng.choice(900, size + 1))
+        weights = weights if rng.random() < 0.8 else rng.random(30)
         expected = A[:, entries].T @ (weights[:, None] * A[:, entries])
-        np.testing.assert_allclose(cache.block(entries), expected, atol=1e-12)
+        if rng.random() < 0.2:
+            v = rng.normal(size=len(entries))
+            np.testing.assert_allclose(cache.products(entries, weights).apply(v), expected @ v)
+        np.testing.assert_allclose(cache.block(entries, weights, False), expected, atol=1e-12)
 
 
 def test_path_matches_separate_solves_and_costs_less():
@@ -152,7 +161,9 @@ def test_a_default_path_starts_where_the_penalty_first_wins(kind, unit):
     x, c, weight = pm.Variable(40), pm.Variable(), pm.Parameter(nonneg=True)
     z, y = unit * A @ x + c, np.sign(b + 3)
     loss = pm.logistic_loss(z, y) if kind == "logistic" else pm.sum_squares(z - b) / 2
-    penalty = {"groups": pm.group_norm(x, 5), "elastic": pm.elastic_net(x, 1, unit)}.get(kind, pm.norm1(x))
+    penalty = {"groups": pm.group_norm(x, 5), "elastic": pm.elastic_net(x, 1, unit)}.get(
+        kind, pm.norm1(x)
+    )
     path = pm.Problem(pm.Minimize(loss + weight * penalty)).path(weight)
     pull = unit * A.T @ ((y - y.mean()) / 2 if kind == "logistic" else b - b.mean())
     largest = np.linalg.norm(pull.reshape(-1, 5 if kind == "groups" else 1), axis=1).max()

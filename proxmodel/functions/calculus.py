@@ -141,9 +141,7 @@ class Affine(_Rule):
         origin = self.argument(np.zeros(self.size))
         if pieces is None:
             return [Term(self.inner, stretch, origin)]
-        return [
-            Term(t.function, compose(t.operator, stretch), t.argument(origin)) for t in pieces
-        ]
+        return [Term(t.function, compose(t.operator, stretch), t.argument(origin)) for t in pieces]
 
     def conjugate(self, s: Array) -> float:
         return self.inner.conjugate(s / self.scale) + float(s @ self.centre)

@@ -104,7 +104,9 @@ class Epigraph(Function):
         moved = self.blocks.norm(v - z) > 100 * EPSILON * self.blocks.norm(v)  # beyond rounding
         return moved[self.blocks.labels] * metric * (v - z) / np.sqrt(u)
 
-    def _solve(self, point: Array, metric: Array, guess: Array | None) -> tuple[Array, Array, Array]:
+    def _solve(
+        self, point: Array, metric: Array, guess: Array | None
+    ) -> tuple[Array, Array, Array]:
         """z, the metric of the prox that gives it, and the multipliers."""
         v, u = point[: self.split], metric[: self.split]
         t = None if guess is None else guess[self.split :]

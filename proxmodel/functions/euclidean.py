@@ -11,7 +11,7 @@ import numpy as np
 from proxmodel.composite import Face, Formula, Function, KernelForm
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import ratio
-from proxmodel.functions.piecewise import Piecewise
+from proxmodel.functions.piecewise import KEEP, Piecewise
 from proxmodel.functions.roots import secular_root
 from proxmodel.linops import Array, BlockRankOne
 
@@ -46,6 +46,21 @@ class GroupNorm(Blockwise):
         w = direction / (t + self.weights[labels] / u + (t == 0)) / np.sqrt(u)
         c = ratio(self.weights, self.blocks.sum(direction * w * np.sqrt(u)))
         return BlockRankOne(d, w, labels, c)
+
+    def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
+        # Only along each group's own direction, where the norm has no curvature.
+        jacobian, norms = self.prox_jacobian(v, u, p), self.blocks.norm(p)
+        slack = np.maximum(self.weights - self.blocks.sum(dual * p) * ratio(1.0, norms), 0.0)
+        room = norms * self.blocks.sum(u) / self.blocks.sizes + self.weights
+        keep = ratio(room - slack, room, 1.0)
+        level = self.blocks.sum(jacobian.d) / self.blocks.sizes
+        c = jacobian.c * ratio(np.maximum(keep - level, 0.0), 1 - level)
+        return BlockRankOne(jacobian.d, jacobian.w, self.labels, c)
+
+    def next_dual(self, dual: Array | None, predicted: Array, slope: Array) -> Array:
+        before = 0.0 if dual is None else self.blocks.norm(dual)
+        most, norms = self.weights - KEEP * (self.weights - before), self.blocks.norm(predicted)
+        return predicted * np.minimum(ratio(most, norms, 1.0), 1.0)[self.labels]
 
     def violation(self, z: Array, w: Array) -> Array:
         norms, labels = self.blocks.norm(z), self.labels

@@ -18,6 +18,9 @@ from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Symmetric
 
 
+KEEP = 0.1  # the share of its distance from the edge that a dual estimate keeps at each step
+
+
 class Piecewise(Function):
     """Its table has a column an entry: lower, upper, level, then kink, left, right a layer."""
 
@@ -167,6 +170,30 @@ class Piecewise(Function):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return Diagonal(self.free(p).astype(float))
+
+    def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
+        run = u * (v - self.maximizer(dual)) - dual
+        chord = np.divide(u * (v - p) - dual, run, out=np.zeros(self.size), where=run != 0)
+        chord[chord < 1e-14] = 0.0
+        return Diagonal(self.free(p) * (1 - np.minimum(chord, 1.0)))
+
+    def next_dual(self, dual: Array | None, predicted: Array, slope: Array) -> Array | None:
+        if self.layers > 1:
+            return None
+        # The subgradients at a kink or a bound lie between two neighbouring slopes.
+        left, right = self.table[4], self.table[5]
+        if dual is None:
+            dual = np.where((slope < left) | (slope > right), slope, (left + right) / 2)
+        low = np.where(dual > right, right, np.where(dual < left, -np.inf, left))
+        high = np.where(dual < left, left, np.where(dual > right, np.inf, right))
+        moved = np.clip(
+            predicted,
+            low + KEEP * (dual - np.where(low > -np.inf, low, dual)),
+            high - KEEP * (np.where(high < np.inf, high, dual) - dual),
+        )
+        blur = 1e-9 * np.maximum(np.abs(left), np.abs(right))
+        is_elsewhere = (slope < low - blur) | (slope > high + blur)
+        return np.where(is_elsewhere, slope, moved) if self.is_bounded else moved
 
     def free(self, z: Array) -> Array:
         """Mask of the entries at no kink and no bound."""

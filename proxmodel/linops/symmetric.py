@@ -124,7 +124,11 @@ class Explicit(Symmetric):
         return self.array if self.weight == 1 else self.weight * self.array
 
     def block(self, index: Array) -> Array:
-        block = dense(self.array[index][:, index] if sp.issparse(self.array) else self.array[index].take(index, axis=1))
+        block = dense(
+            self.array[index][:, index]
+            if sp.issparse(self.array)
+            else self.array[index].take(index, axis=1)
+        )
         block *= self.weight
         return block
 

@@ -80,7 +80,9 @@ class Curvature:
         self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int
     ) -> Symmetric:
         size, (rows, width) = len(entries), operator.shape
-        is_small = size <= _ALWAYS_GRAM and (rows * size <= _MAX_COPIED or operator.entries < np.inf)
+        is_small = size <= _ALWAYS_GRAM and (
+            rows * size <= _MAX_COPIED or operator.entries < np.inf
+        )
         may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
         if isinstance(operator, Gather):
             if isinstance(hessian, Diagonal):
@@ -102,7 +104,11 @@ class Curvature:
                     if pays and size > max(1.8 * rows, 700):
                         return cache.products(entries, hessian.d)
                 else:
-                    pays = is_small or cache.has(entries, hessian.d, roughly) or _sparse_gram_pays(operator, entries, steps)
+                    pays = (
+                        is_small
+                        or cache.has(entries, hessian.d, roughly)
+                        or _sparse_gram_pays(operator, entries, steps)
+                    )
                 if pays:
                     return Explicit(cache.block(entries, hessian.d, roughly))
         elif may_form and (is_small or operator.entries * size / width <= 1e5):
@@ -154,7 +160,11 @@ def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
 
 
 def _fits_single(diagonal: Array) -> bool:
-    return bool(((diagonal == 0) | (diagonal * _SINGLE_RANGE > 1)).all() and diagonal.max() < _SINGLE_RANGE and diagonal.any())
+    return bool(
+        ((diagonal == 0) | (diagonal * _SINGLE_RANGE > 1)).all()
+        and diagonal.max() < _SINGLE_RANGE
+        and diagonal.any()
+    )
 
 
 def _total(parts: list[Symmetric], dtype: Any) -> Symmetric:

@@ -72,7 +72,11 @@ def _auto(
     f = Smooth(problem.size, problem.smooth, problem.linear)
     g = Separable(problem.size, problem.blocks)
     start = np.zeros(problem.size) if guess is None else guess
-    if problem.is_separable and problem.smooth and (point := first_point(f, g, guess, workspace.point)):
+    if (
+        problem.is_separable
+        and problem.smooth
+        and (point := first_point(f, g, guess, workspace.point))
+    ):
         budget.methods.append("working set")
         point = sparser_point(point, g) if guess is None else point
         outcome = yield from working_set_states(point, g, problem.constant, tol, budget, workspace)

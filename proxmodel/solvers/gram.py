@@ -85,7 +85,9 @@ class GramCache:
         change = np.abs(weights - self._weights)
         if not roughly:
             return not change.any()
-        return bool(change.sum() <= _SIMILAR * weights.sum() and change.max() <= 0.5 * weights.max())
+        return bool(
+            change.sum() <= _SIMILAR * weights.sum() and change.max() <= 0.5 * weights.max()
+        )
 
     def block(self, entries: Array, weights: Array, roughly: bool) -> Array:
         """(AᵀWA)[entries][:, entries], valid until the next call. `roughly` allows similar weights."""

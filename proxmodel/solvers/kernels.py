@@ -53,7 +53,11 @@ def _steps(
     ahead, ahead_gradient, trial = scratch[0], scratch[1], scratch[2]
     s, y, u, reach = scratch[3], scratch[4], scratch[5], scratch[6]
     norms, sums, slopes = by_group[0], by_group[1], by_group[2]
-    moving, moves, total = np.zeros(n + 4, np.int64), np.zeros(n + 4, np.float32), np.zeros(n, np.float32)
+    moving, moves, total = (
+        np.zeros(n + 4, np.int64),
+        np.zeros(n + 4, np.float32),
+        np.zeros(n, np.float32),
+    )
     levels, level = np.zeros(MEMORY), 0.0
     for i in range(n):
         ahead[i], ahead_gradient[i], u[i] = x[i], gradient[i], stiffness
@@ -99,7 +103,12 @@ def _steps(
         for k in range(count + 3):
             moves[k] = s[moving[k]] / largest if k < count else 0.0
         for k in range(0, count, 4):
-            a, b, c, d = gram[moving[k]], gram[moving[k + 1]], gram[moving[k + 2]], gram[moving[k + 3]]
+            a, b, c, d = (
+                gram[moving[k]],
+                gram[moving[k + 1]],
+                gram[moving[k + 2]],
+                gram[moving[k + 3]],
+            )
             p, q, r, w = moves[k], moves[k + 1], moves[k + 2], moves[k + 3]
             for i in range(n):
                 total[i] += (a[i] * p + b[i] * q) + (c[i] * r + d[i] * w)
@@ -152,7 +161,9 @@ def sparse_gram(rows: Matrix, weights: Array) -> Array:
     return gram
 
 
-def _add_outer_products(gram: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
+def _add_outer_products(
+    gram: Array, starts: Array, columns: Array, values: Array, weights: Array
+) -> None:
     for row in range(len(weights)):
         at, value = columns[starts[row] : starts[row + 1]], values[starts[row] : starts[row + 1]]
         for i in range(len(at)):

@@ -36,6 +36,7 @@ class Piece:
     sizes: Array  # typical of each row
     penalty: Array  # ρ
     last_anchor: Array | None = None
+    dual: Array | None = None  # the slope that Newton's method expects, kept inside its range
     margin: Array | float = 0.0  # moves the edge of an open domain inward
 
     @cached_property
@@ -56,7 +57,10 @@ class Piece:
         if self.multiplier is None:
             return self.function.hessian(z)
         shifted = z - self.margin + self.multiplier / self.penalty
-        jacobian = self.function.prox_jacobian(shifted, self.penalty, anchor)
+        if self.dual is None:
+            jacobian = self.function.prox_jacobian(shifted, self.penalty, anchor)
+        else:
+            jacobian = self.function.secant_jacobian(shifted, self.penalty, anchor, self.dual)
         return jacobian.complement().congruent(np.sqrt(self.penalty))
 
 
@@ -201,7 +205,13 @@ class Lagrangian:
                 slope += float(dz @ (new - old))
             return moved, (slope / -first if self._is_inside(moved) else np.nan)
 
-        return slope_search(trial, iterate)
+        moved, share = slope_search(trial, iterate)
+        for piece, hessian, dz, old, new in zip(
+            self.pieces, hessians, images, iterate.slopes, moved.slopes, strict=True
+        ):
+            if piece.multiplier is not None:
+                piece.dual = piece.function.next_dual(piece.dual, old + hessian.apply(dz), new)
+        return moved, share
 
     def _is_inside(self, iterate: Iterate) -> bool:
         """Whether the smooth pieces that have a domain but no prox are inside it."""

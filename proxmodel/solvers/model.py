@@ -53,10 +53,14 @@ def minimise_model(
     # About what one Newton step costs, so that neither method can waste much.
     count = 150 if form is not None else 5 + len(jacobi) // 8
     # Steps that cost little next to a round are worth taking beyond the target.
-    spare = 0 if form is None else min(int(3 * (round_work + 1e6) / (len(jacobi) ** 2 + 2e4)), count)
+    spare = (
+        0 if form is None else min(int(3 * (round_work + 1e6) / (len(jacobi) ** 2 + 2e4)), count)
+    )
     reached = steps(start, spare, DBB_STEPS, target / 100) if spare > DBB_STEPS else start
     if reached.residual > target:
-        reached = steps(reached._replace(steps=0), count - reached.steps, 0 if reached.steps else DBB_STEPS)
+        reached = steps(
+            reached._replace(steps=0), count - reached.steps, 0 if reached.steps else DBB_STEPS
+        )
     for _ in range(_MAX_FACTORISATIONS):
         if (reached.residual <= target and not polish) or budget.left < 2:
             break

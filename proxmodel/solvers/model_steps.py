@@ -82,7 +82,13 @@ def _dbb(
 
 
 def _momentum(
-    hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, target: float, max_steps: int, deadline: float
+    hessian: Symmetric,
+    jacobi: Array,
+    g: Separable,
+    start: Progress,
+    target: float,
+    max_steps: int,
+    deadline: float,
 ) -> Progress:
     x, gradient, residual, stiffness, steps = start
     ahead, ahead_gradient, t = x, gradient, 1.0

@@ -7,7 +7,7 @@ factorisation is affordable, the diagonal.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,10 +27,12 @@ from proxmodel.solvers.cholesky import Cholesky
 from proxmodel.solvers.conjugate_gradient import conjugate_gradient
 from proxmodel.solvers.curvature import congruence
 from proxmodel.solvers.gram import weighted_gram
-from proxmodel.solvers.sparse_factor import SparseFactoriser
+from proxmodel.solvers.sparse_factor import Solve, SparseFactoriser
 
-Solve = Callable[[Array], Array]
+_Active = list[tuple[int, LinOp, Symmetric]]
 
+_ROWS_A_STEP = 15  # factorising this many dense rows costs about one step of conjugate gradients
+_LOOSE = 0.05  # the accuracy that is asked of a rough preconditioner
 _ALWAYS_DENSE = 200  # unknowns; below this, sparse bookkeeping costs more than it saves
 _MAX_DENSE = 6000
 _MAX_IMPLICIT = 700  # rows of a Hessian that is known only by its products
@@ -87,6 +89,7 @@ class NewtonSystem:
             len(unknowns) <= _ALWAYS_DENSE
             and all(op.shape[0] * len(unknowns) <= 1e7 for op in operators)
         )
+        self._pause, self._last_pause = 0, 2  # solves until the cheap attempt is tried again
         self.is_exact = True  # whether the last solve reached its accuracy
 
     def solve(self, ridge: Array, hessians: Sequence[Symmetric], rhs: Array) -> Array:
@@ -112,15 +115,35 @@ class NewtonSystem:
                 total += op.rmatvec(hessian.apply(op.matvec(d)))
             return total if is_all else total[unknowns]
 
-        precondition = self._factor(ridge[unknowns], active) if self._can_factor else None
-        share, max_steps = 1e-3, 10
-        if precondition is None:
-            diagonal = sum((op.column_squares(h.diagonal()) for _, op, h in active), start=ridge)
-            inverse = 1 / np.maximum(diagonal, ridge)[unknowns]
-            precondition, share, max_steps = (lambda r: inverse * r), 0.03, 500
-        d, steps = conjugate_gradient(product, rhs[unknowns], precondition, share, max_steps)
-        self.is_exact = steps <= max_steps
+        parts = self._assemble(ridge[unknowns], active) if self._can_factor else None
+        for precondition, share, max_steps in self._attempts(parts, ridge, active):
+            d, steps = conjugate_gradient(product, rhs[unknowns], precondition, share, max_steps)
+            self.is_exact = steps <= max_steps
+            if self.is_exact:
+                break
         return spread(d)
+
+    def _attempts(
+        self, parts: _Parts | None, ridge: Array, active: _Active
+    ) -> Iterator[tuple[Solve, float, int]]:
+        """Preconditioners from cheap to dear, each with an accuracy and a number of steps."""
+        if parts is not None:
+            # Dense rows are dear to factorise, so first try just their diagonal.
+            steps = sum(len(weights) for _, weights in parts.rows) // _ROWS_A_STEP
+            self._pause = max(self._pause - 1, 0)
+            if steps >= 15 and len(ridge) > 1000 and not (self._pause or parts.dense):
+                lumped = sum(
+                    linops.from_matrix(rows).column_squares(np.abs(w)) for rows, w in parts.rows
+                )
+                if solve := self._sparse.factor(parts.diagonal + lumped, parts.sparse):
+                    yield solve, _LOOSE, steps
+                self._pause = self._last_pause = 2 * self._last_pause
+            if solve := self._factor(parts, ridge[self.unknowns]):
+                yield solve, 1e-3, 10
+                return
+        diagonal = sum((op.column_squares(h.diagonal()) for _, op, h in active), start=ridge)
+        inverse = 1 / np.maximum(diagonal, ridge)[self.unknowns]
+        yield (lambda r: inverse * r), _LOOSE, 500
 
     def _matrix(self, index: int) -> _Rows:
         if index not in self._rows:
@@ -129,7 +152,7 @@ class NewtonSystem:
             self._rows[index] = _Rows(op.matrix() if whole else op.columns(self.unknowns))
         return self._rows[index]
 
-    def _assemble(self, ridge: Array, active: list[tuple[int, LinOp, Symmetric]]) -> _Parts | None:
+    def _assemble(self, ridge: Array, active: _Active) -> _Parts | None:
         parts, size = _Parts(ridge), len(ridge)
         for index, op, hessian in active:
             if isinstance(hessian, Diagonal | BlockRankOne):
@@ -149,10 +172,8 @@ class NewtonSystem:
                 parts.dense.append(congruence(matrix, hessian))
         return parts
 
-    def _factor(self, ridge: Array, active: list[tuple[int, LinOp, Symmetric]]) -> Solve | None:
-        parts, size = self._assemble(ridge, active), len(ridge)
-        if parts is None:
-            return None
+    def _factor(self, parts: _Parts, ridge: Array) -> Solve | None:
+        size = len(ridge)
         rank = sum(len(weights) for _, weights in parts.rows)
         if not (size <= _ALWAYS_DENSE or parts.dense or rank > 0.6 * size):
             solve = self._sparse.factor(parts.diagonal, parts.sparse)

@@ -27,7 +27,9 @@ class Smooth:
 
     def is_same(self, other: Smooth) -> bool:
         """Whether `other` is made of the very same terms."""
-        if len(self.terms) != len(other.terms) or any(map(operator.is_not, self.terms, other.terms)):
+        if len(self.terms) != len(other.terms) or any(
+            map(operator.is_not, self.terms, other.terms)
+        ):
             return False
         return self.linear is other.linear or np.array_equal(self.linear, other.linear)  # type: ignore[arg-type]
 

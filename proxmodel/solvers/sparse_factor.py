@@ -28,19 +28,21 @@ class SparseFactoriser:
         """A solver for diag(diagonal) + Σ parts; None if its factor would be too full."""
         if not parts:
             return lambda rhs: (rhs.T / diagonal).T
-        matrix = sum(parts[1:], start=parts[0]).tocoo()
-        size, width = len(diagonal), int(np.abs(matrix.row - matrix.col).max(initial=0))
+        matrix, size = sum(parts[1:], start=parts[0]), len(diagonal)
+        matrix = matrix.T if matrix.format == "csc" else matrix.tocsr()  # it is symmetric
+        rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        width = int((rows - matrix.indices).max(initial=0))
         diagonal = diagonal + _SHIFT * np.abs(matrix.diagonal())
         if width <= _MAX_BAND and (solve := _band(matrix, diagonal, width)) is not None:
             return solve
         if matrix.nnz >= self._refused_entries:
             return None
         if size > 5000 and matrix.nnz > 2 * self._cleared_entries:
-            if _work_bound(matrix.tocsr()) > _MAX_WORK:
+            if _work_bound(matrix) > _MAX_WORK:
                 self._refused_entries = matrix.nnz / 2
                 return None
             self._cleared_entries = matrix.nnz
-        return self._lu((matrix + sp.diags_array(diagonal)).tocsc())
+        return self._lu((matrix + sp.diags_array(diagonal, format="csr")).T)
 
     def _lu(self, matrix: Matrix) -> Solve | None:
         from scipy.sparse.linalg import splu
@@ -60,9 +62,9 @@ class SparseFactoriser:
 
 
 def _band(matrix: Matrix, diagonal: Array, width: int) -> Solve | None:
-    lower = matrix.row >= matrix.col
     band = np.zeros((width + 1, len(diagonal)), order="F")
-    band[(matrix.row - matrix.col)[lower], matrix.col[lower]] = matrix.data[lower]
+    for k in range(width + 1):
+        band[k, : len(diagonal) - k] = matrix.diagonal(k)
     band[0] += diagonal
     factor, failed = dpbtrf(band, lower=1, overwrite_ab=1)
     return None if failed else lambda rhs: dpbtrs(factor, rhs, lower=1)[0]

@@ -16,7 +16,9 @@ from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.smooth import Point, Smooth
 
 
-def first_point(f: Smooth, g: Separable, guess: Array | None, last: Point | None = None) -> Point | None:
+def first_point(
+    f: Smooth, g: Separable, guess: Array | None, last: Point | None = None
+) -> Point | None:
     """The guess, or else the origin; failing both, a point aimed at dom f.
 
     If the guess is where the `last` solve ended, and f is unchanged, that point costs no products.

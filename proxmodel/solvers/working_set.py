@@ -44,14 +44,22 @@ def working_set_states(
     error: Assessment | None = None
     while True:
         scores = violations(point, g)
-        if error is not None and damping == 1 and np.count_nonzero(scores) == np.count_nonzero(scores[entries]):
+        if (
+            error is not None
+            and damping == 1
+            and np.count_nonzero(scores) == np.count_nonzero(scores[entries])
+        ):
             # Nothing outside the last set wants to move, so its metric serves for the test.
-            error = Assessment(point, g, constant, entries, error.g_on_entries, error.metric, g_value)
+            error = Assessment(
+                point, g, constant, entries, error.g_on_entries, error.metric, g_value
+            )
             if error.is_optimal(tol, decrease):
                 workspace.point = point
                 yield State(budget.iterations, point.x, error.objective, error.residual)
                 return error.outcome("optimal")
-        entries, is_complete = choose_entries(point, g, scores, _LEAST_IF_SMALL if is_small else _LEAST, len(entries))
+        entries, is_complete = choose_entries(
+            point, g, scores, _LEAST_IF_SMALL if is_small else _LEAST, len(entries)
+        )
         x, gradient = point.x[entries], point.gradient[entries]
         g_here, magnitude = g.restrict(entries, point.x), point.magnitude + abs(g_value)
         hessian = curvature.on(entries, point, row_curvatures(point, magnitude, damping), steps)
@@ -64,7 +72,12 @@ def working_set_states(
         curvature.is_exact |= idle > (1 if is_complete and error.residual < 1e-2 else 12)
         is_optimal = is_complete and (
             error.is_optimal(tol, decrease)
-            or (idle > 0 and damping == 1 and error.is_at_rounding and error.is_optimal_at_last(tol, decrease))
+            or (
+                idle > 0
+                and damping == 1
+                and error.is_at_rounding
+                and error.is_optimal_at_last(tol, decrease)
+            )
         )
         workspace.point = point
         yield State(budget.iterations, point.x, error.objective, error.residual)
@@ -99,7 +112,9 @@ def violations(point: Point, g: Separable) -> Array:
     return g.violation(point.x, -point.gradient) if g.has_faces else np.ones(g.size)
 
 
-def choose_entries(point: Point, g: Separable, scores: Array, least: int, last: int) -> tuple[Array, bool]:
+def choose_entries(
+    point: Point, g: Separable, scores: Array, least: int, last: int
+) -> tuple[Array, bool]:
     """The free entries and the worst violators, and whether that is every violator."""
     if not g.has_faces or not g.blocks or g.size <= least:
         return np.arange(g.size), True

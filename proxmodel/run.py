@@ -123,7 +123,8 @@ class Run:
                     outcome, x=best.x, residual=best.residual, objective=best.objective, gap=None
                 )
             if outcome is not None:
-                self._finish(outcome, budget)
+                with np.errstate(all="ignore"):
+                    self._finish(outcome, budget)
             display.close(f"{self.status} after {budget.iterations} iterations: {self.value:.10g}")
 
     def _rank(self, state: State) -> float:
@@ -146,7 +147,9 @@ class Run:
             ends = {"infeasible": math.inf, "unbounded": -math.inf}
             self.value = form.sign * ends.get(outcome.status, math.nan)
         else:
-            self.value, complaint = verify(self._objective, self._constraints, form, outcome, self._options.tol)
+            self.value, complaint = verify(
+                self._objective, self._constraints, form, outcome, self._options.tol
+            )
             if complaint and outcome.status == "optimal":
                 outcome = replace(outcome, status="mismatch", advice=complaint)
             if form.has_duals:

@@ -84,7 +84,9 @@ class Builder:
         """Some entries of x, perhaps weighted or shifted, and their value at the inside point."""
         start = int(self.rng.integers(self.n - 2))
         stop = int(self.rng.integers(start + 2, self.n + 1))
-        index = self.pick([slice(None), slice(None), slice(start, stop), self.rng.permutation(self.n)[:3]])
+        index = self.pick(
+            [slice(None), slice(None), slice(start, stop), self.rng.permutation(self.n)[:3]]
+        )
         z, at = self.x[index], self.inside[index]
         if self.rng.random() < 0.15:
             weights = self.rng.uniform(0.5, 2, len(at))
@@ -111,14 +113,18 @@ class Builder:
         kind = self.rng.random()
         if kind < 0.1:
             return self.rng.normal(size=self.n) @ self.x
-        table, share = (SMOOTH, 0.3) if kind < 0.45 else (NONSMOOTH, 0.7) if kind < 0.92 else (NESTED, 0.5)
+        table, share = (
+            (SMOOTH, 0.3) if kind < 0.45 else (NONSMOOTH, 0.7) if kind < 0.92 else (NESTED, 0.5)
+        )
         return 10 ** self.rng.uniform(-1.5, 1) * self.convex(table, share)[0]
 
     def limits(self):
         """Triples (left, relation, right)."""
         m, rng = self.m, self.rng
         room = rng.uniform(0.05, 1) * (-3 if rng.random() < 0.06 else 1)
-        kind = self.pick(["bounds", "bounds", "budget", "rows", "equal", "atom", "atom", "order", "cone"])
+        kind = self.pick(
+            ["bounds", "bounds", "budget", "rows", "equal", "atom", "atom", "order", "cone"]
+        )
         if kind == "bounds":
             z, at = self.part()
             sides = [(at - room, "<=", z), (z, "<=", at + rng.random(len(at))), (0, "<=", self.x)]
@@ -129,7 +135,9 @@ class Builder:
         if kind == "order":
             return [(0, "<=", m.diff(self.part()[0]))]
         if kind in ("rows", "equal"):
-            z, at = self.image(int(rng.integers(1, 2 * self.n if kind == "rows" else self.n // 2 + 1)))
+            z, at = self.image(
+                int(rng.integers(1, 2 * self.n if kind == "rows" else self.n // 2 + 1))
+            )
             return [(z, "<=", at + room)] if kind == "rows" else [(z, "==", at)]
         atom, value = self.convex(self.pick([SMOOTH, NONSMOOTH, NONSMOOTH, NESTED]), 0.5)
         if kind == "atom":
@@ -189,7 +197,9 @@ NONSMOOTH = {
     "l1": lambda m, z, rng: m.norm1(z),
     "weighted l1": lambda m, z, rng: rng.uniform(0, 2, z.size) @ m.abs(z),
     "l2": lambda m, z, rng: m.norm2(z),
-    "groups": lambda m, z, rng: sum(m.norm(z[i : i + 3]) for i in range(0, z.size, rng.integers(2, 4))),
+    "groups": lambda m, z, rng: sum(
+        m.norm(z[i : i + 3]) for i in range(0, z.size, rng.integers(2, 4))
+    ),
     "max norm": lambda m, z, rng: m.norm_inf(z),
     "hinge": lambda m, z, rng: m.sum(m.pos(z)),
     "negative part": lambda m, z, rng: m.sum(m.neg(z)),
@@ -226,7 +236,11 @@ def build(m, seed, disguise):
     for left, relation, right in disguise.order(limits):
         factor = disguise.factor("constraint")
         left, right = factor * left, factor * right
-        relations = {"<=": lambda a, b: a <= b, "==": lambda a, b: a == b, ">>": lambda a, b: a >> b}
+        relations = {
+            "<=": lambda a, b: a <= b,
+            "==": lambda a, b: a == b,
+            ">>": lambda a, b: a >> b,
+        }
         constraints.append(relations[relation](left, right))
     scale = disguise.factor("objective")
     constant = scale * 10**disguise.decades if disguise.uses["constant"] else 0.0
@@ -239,7 +253,9 @@ def reference(seed):
     problem, leaves, _, _ = build(cp, seed, Disguise())
     for tolerance in (1e-10, 1e-8):
         try:
-            problem.solve(solver="CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+            problem.solve(
+                solver="CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
+            )
         except cp.SolverError:
             continue
         if problem.status in ("optimal", "infeasible", "unbounded"):
@@ -264,11 +280,23 @@ def trial(seed, decades):
         if truth in ("infeasible", "unbounded"):
             return status, truth, f"CVXPY says {truth}"
         for twin, (leaf, unit) in zip(twins, leaves, strict=True):
-            twin.save_value(np.zeros(twin.shape) if leaf.value is None else np.asarray(unit * leaf.value))
+            twin.save_value(
+                np.zeros(twin.shape) if leaf.value is None else np.asarray(unit * leaf.value)
+            )
         domain = [d for part in (plain.objective, *plain.constraints) for d in part.expr.domain]
         if not np.isfinite(plain.objective.value) or not np.isfinite(_violations(plain)).all():
             plain = _at_the_same_point(seed, twins)
-        return status, truth, _fault(plain, domain, best if truth == "optimal" else None, problem, scale, constant)
+        fault = _fault(plain, domain, best if truth == "optimal" else None, problem, scale, constant)
+        if fault and (second := _second_opinion(seed)) is not None:
+            fault = _fault(plain, domain, second, problem, scale, constant)
+        return status, truth, fault
+
+
+def _second_opinion(seed):
+    """SCS's optimum. With large multipliers, Clarabel's slight infeasibility lowers its value."""
+    problem = build(cp, seed, Disguise())[0]
+    problem.solve(solver="SCS", eps=1e-11, max_iters=500_000)
+    return problem.value if problem.status == "optimal" else None
 
 
 def _violations(plain):
@@ -290,7 +318,9 @@ def _fault(plain, domain, best, problem, scale, constant):
         if not (violation := np.max(constraint.violation())) <= TOL * size_here:
             return f"a constraint is broken by {violation:.1e}"
     reached = plain.objective.value
-    if not abs(problem.value - constant - scale * reached) <= 1e-9 * scale * size + 1e-12 * abs(problem.value):
+    if not abs(problem.value - constant - scale * reached) <= 1e-9 * scale * size + 1e-12 * abs(
+        problem.value
+    ):
         return f"reports {(problem.value - constant) / scale}, is at {reached}"
     if best is None:
         return ""

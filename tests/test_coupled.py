@@ -95,7 +95,9 @@ def test_coupled_models(model):
 def test_what_is_in_g_stays_exact():
     A, b = regression()
     x, w = pm.Variable(30), pm.Variable(10)
-    problem = minimise(pm.norm1(A[:, :30] @ x + A[:, 30:] @ w - b) + 15 * pm.norm1(x), pm.simplex(w))
+    problem = minimise(
+        pm.norm1(A[:, :30] @ x + A[:, 30:] @ w - b) + 15 * pm.norm1(x), pm.simplex(w)
+    )
     assert not problem.canonicalize().is_separable
     assert 0 < np.count_nonzero(x.value) == np.count_nonzero(np.abs(x.value) > 1e-6) < 30
     assert w.value.min() == 0 and abs(w.value.sum() - 1) <= 1e-15

@@ -27,7 +27,11 @@ def ends_as(status, advice, objective, *constraints, **options):
 def test_random_models_in_random_units_agree_with_cvxpy(seed, decades):
     status, truth, fault = trial(seed, decades)
     assert not fault
-    assert status == truth or truth not in ("optimal", "infeasible", "unbounded") or status == "optimal_inaccurate"
+    assert (
+        status == truth
+        or truth not in ("optimal", "infeasible", "unbounded")
+        or status == "optimal_inaccurate"
+    )
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -89,7 +93,9 @@ def test_exact_fits_are_optimal(loss, unit):
 
 def test_an_optimum_that_cancels_to_zero():
     x = pm.Variable(2)
-    problem = minimise(x[0] - x[1], x[0] + x[1] == 2, 3 * x[0] - 3 * x[1] >= 0, x[0] + 2 * x[1] <= 9)
+    problem = minimise(
+        x[0] - x[1], x[0] + x[1] == 2, 3 * x[0] - 3 * x[1] >= 0, x[0] + 2 * x[1] <= 9
+    )
     assert problem.status == "optimal"
     np.testing.assert_allclose(x.value, 1, rtol=1e-8)
 

@@ -80,7 +80,9 @@ def test_an_iteration_can_be_followed_by_hand():
     np.testing.assert_array_equal(state.previous, before.x)
     np.testing.assert_allclose(state.gradient, A.T @ (A @ before.x - b), atol=1e-9)
     np.testing.assert_allclose(state.gradient_step, before.x - state.gradient / state.metric)
-    np.testing.assert_allclose(state.x, pm.prox(20 * pm.norm1(x), state.gradient_step, state.metric))
+    np.testing.assert_allclose(
+        state.x, pm.prox(20 * pm.norm1(x), state.gradient_step, state.metric)
+    )
     s, y = before.x - before.previous, state.gradient - before.gradient
     assert (state.bb1, state.bb2) == pytest.approx((s @ s / (s @ y), s @ y / (y @ y)))
     fitted = np.clip((s * y + 1e-6 * before.metric) / (s * s + 1e-6), 1 / state.bb1, 1 / state.bb2)
@@ -88,7 +90,9 @@ def test_an_iteration_can_be_followed_by_hand():
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize(("solver", "ceiling"), [("dbb", 900), ("bb", 900), ("fista", 4000), ("pg", 12000)])
+@pytest.mark.parametrize(
+    ("solver", "ceiling"), [("dbb", 900), ("bb", 900), ("fista", 4000), ("pg", 12000)]
+)
 def test_solvers_reach_the_optimum(solver, ceiling, penalty):
     A, b = regression()
 

@@ -18,7 +18,11 @@ _NUDGE = 1e-6
 
 
 def verify(
-    objective: Objective, constraints: Sequence[Constraint], form: Form, outcome: Outcome, tol: float
+    objective: Objective,
+    constraints: Sequence[Constraint],
+    form: Form,
+    outcome: Outcome,
+    tol: float,
 ) -> tuple[float, str]:
     """The objective at the variables' values, and what is wrong with the answer, if anything."""
     assert outcome.x is not None
@@ -42,7 +46,9 @@ def verify(
 
 
 def _largest(*sides: Any) -> float:
-    return max(float(np.abs(side[np.isfinite(side)]).max(initial=0)) for side in map(np.asarray, sides))
+    return max(
+        float(np.abs(side[np.isfinite(side)]).max(initial=0)) for side in map(np.asarray, sides)
+    )
 
 
 def _sensitivity(constraint: Constraint, form: Form, outcome: Outcome, lhs: Any, rhs: Any) -> float:

@@ -2,7 +2,8 @@
 
 On a face g is smooth, and for ℓ1, bounds and the simplex it is linear, so one factorisation gives
 the exact minimiser there. An entry that reaches a kink on the way is pinned, and the step is
-corrected by a Schur complement with the same factorisation.
+corrected by a Schur complement with the same factorisation. Without a Gram matrix, conjugate
+gradients give the direction, and the step is clipped to the face.
 """
 
 from __future__ import annotations
@@ -10,41 +11,73 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face
-from proxmodel.linops import Array, Explicit
+from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.solvers.cholesky import Cholesky
+from proxmodel.solvers.conjugate_gradient import conjugate_gradient
 from proxmodel.solvers.gram import Scratch
+from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.separable import Separable
+
+_MAX_PRODUCTS = 100
 
 
 def newton_step(
-    gram: Array, gradient: Array, x: Array, g: Separable, face: Face, metric: Array
+    hessian: Symmetric, gradient: Array, x: Array, g: Separable, metric: Array, budget: Budget
 ) -> tuple[Array, Array] | None:
     """A better point of the quadratic model plus g, and the model's gradient there; or None."""
+    face = g.face(x)
     free = np.flatnonzero(face.free)
     if len(free) == 0:
         return None
+    budget.iterations += 1
+    slope = gradient[free] + face.gradient[free]
+    if isinstance(hessian, Explicit):
+        target = _by_factorisation(hessian.array, slope, x, face, free, metric)
+    else:
+        target = x[free] + _by_products(hessian, slope, face, free, metric, budget)
+
+    g_value, is_exact = g.value(x), face.hessian is None and isinstance(hessian, Explicit)
+    for _ in range(1 if is_exact else 6):
+        trial = x.copy()
+        trial[free] = np.clip(target, face.lower[free], face.upper[free])
+        if _leaves_domain(g, trial, metric):
+            trial = g.domain.prox(trial, metric)
+        change = hessian.apply(trial - x)
+        gain = float((gradient + change / 2) @ (trial - x)) + g.value(trial) - g_value
+        if gain <= 1e-14 * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
+            return trial, gradient + change
+        target = x[free] + (target - x[free]) / 3
+    return None
+
+
+def _by_factorisation(
+    gram: Array, slope: Array, x: Array, face: Face, free: Array, metric: Array
+) -> Array:
     matrix = Scratch().submatrix("face", gram, free).astype(float, copy=False)
     if face.hessian is not None:
         matrix += face.hessian.block(free)
     shift = 1e-14 if gram.dtype == np.float64 else 3e-7
-    normals = None if face.normals is None else face.normals[:, free]
     factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()), shift)
-    slope = gradient[free] + face.gradient[free]
-    target = _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
+    normals = None if face.normals is None else face.normals[:, free]
+    return _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
 
-    g_value = g.value(x)
-    for _ in range(1 if face.hessian is None else 8):
-        trial = x.copy()
-        trial[free] = target
-        move = target - x[free]
-        if _leaves_domain(g, trial, metric):
-            trial = g.domain.prox(trial, metric)
-        change = Explicit(gram).apply(trial - x)
-        gain = float((gradient + change / 2) @ (trial - x)) + g.value(trial) - g_value
-        if gain <= 1e-14 * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
-            return trial, gradient + change
-        target = x[free] + move / 3
-    return None
+
+def _by_products(
+    hessian: Symmetric, slope: Array, face: Face, free: Array, metric: Array, budget: Budget
+) -> Array:
+    """The Newton direction by conjugate gradients, for a face with no linear constraints."""
+
+    def product(d: Array) -> Array:
+        full = np.zeros(hessian.size)
+        full[free] = d
+        image = hessian.apply(full)
+        return (image if face.hessian is None else image + face.hessian.apply(full))[free]
+
+    diagonal = (metric if face.hessian is None else metric + face.hessian.diagonal())[free]
+    allowed = min(_MAX_PRODUCTS, budget.left - 1)
+    direction, steps = conjugate_gradient(product, -slope, lambda r: r / diagonal, 1e-3, allowed)
+    budget.iterations += min(steps, allowed)
+    return direction
 
 
 def _leaves_domain(g: Separable, x: Array, metric: Array) -> bool:

@@ -80,6 +80,8 @@ class KKTError:
         self.varying, self.objective = varying, varying + problem.constant
         self.scale = min(abs(self.objective), abs(varying), self.work + curvature)
         self.bound = self.primal + self.dual
+        if self.bound < 1e-100 * lagrangian.ridge[0] * sizes[0] ** 2:  # a stand-in for zero
+            self.bound = 0.0
         self.residual = max(relative(self.bound, self.scale), self.infeasibility)
         # Far along a ray that leads down for ever, curvature would make any error look like noise.
         self.work += curvature if self.floor > -np.inf else min(curvature, 1e4 * self.work)

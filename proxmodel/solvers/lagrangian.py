@@ -74,7 +74,7 @@ class Iterate(NamedTuple):
 
 
 class Lagrangian:
-    """Σ pieces + cᵀx + ½‖x − centre‖²_ridge, with the scales of its variables and rows."""
+    """Σ pieces + cᵀx + a ridge around the last point, with the scales of its variables and rows."""
 
     def __init__(self, problem: Composite) -> None:
         self.size = problem.size
@@ -99,7 +99,7 @@ class Lagrangian:
         self.fixed = self.lower == self.upper
         operators = [piece.operator for piece in self.pieces]
         self.system = NewtonSystem(operators, np.flatnonzero(~self.fixed), self.size)
-        self.centre, self.ridge = np.zeros(self.size), np.zeros(self.size)
+        self.ridge = np.zeros(self.size)
 
     def _add(
         self, term: Term, owner: tuple[str, int], link: LinOp | None = None, envelope: bool = True
@@ -142,7 +142,10 @@ class Lagrangian:
             elif not offset.any():  # exp, log and their kin bend where their argument is about 1
                 return Rows(operator, ones, np.zeros(size, np.intp), np.array(True))
             return Rows(operator, offset, np.zeros(size, np.intp))
-        groups = function.labels if function.ties is None else function.ties
+        is_one_unit = function.ties is None or (
+            function.is_homogeneous and function.labels is not None
+        )
+        groups = function.labels if is_one_unit else function.ties
         groups = np.arange(size) if groups is None else groups
         domain = piece.domain
         if function.is_smooth and not function.is_homogeneous and not offset.any():
@@ -170,6 +173,11 @@ class Lagrangian:
             limit = domain.prox(far, ones)
             limit = np.where(offset != 0, offset, limit if np.abs(limit).max() < 1e60 else 0.0)
         return Rows(operator, np.where(is_slack, limit, distance), groups, is_slack)
+
+    def adopt(self, slopes: list[Array]) -> None:
+        """Take these slopes as the multipliers."""
+        for piece, slope in zip(self.pieces, slopes, strict=True):
+            piece.multiplier = None if piece.multiplier is None else slope
 
     def at(self, x: Array, arguments: list[Array] | None = None) -> Iterate:
         """Every piece's response at x."""

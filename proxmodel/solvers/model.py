@@ -46,12 +46,13 @@ def minimise_model(
         budget.iterations += reached.steps
         return reached
 
-    if gram is None or not g.has_faces:
+    if not g.has_faces or (gram is None and g.face(start.x).normals is not None):
         # On a small problem, the method of multipliers soon beats more gradient steps.
         return steps(start, min(_MAX_STEPS, 60 + len(jacobi)), DBB_STEPS)
 
     # About what one Newton step costs, so that neither method can waste much.
-    count = 150 if form is not None else 5 + len(jacobi) // 8
+    count = 150 if form is not None else 50 if gram is None else 5 + len(jacobi) // 8
+    polish = polish and gram is not None
     # Steps that cost little next to a round are worth taking beyond the target.
     spare = (
         0 if form is None else min(int(3 * (round_work + 1e6) / (len(jacobi) ** 2 + 2e4)), count)
@@ -65,10 +66,9 @@ def minimise_model(
         if (reached.residual <= target and not polish) or budget.left < 2:
             break
         polish = False
-        budget.iterations += 1
-        newton = newton_step(gram, reached.gradient, reached.x, g, g.face(reached.x), jacobi)
+        newton = newton_step(hessian, reached.gradient, reached.x, g, jacobi, budget)
         if newton is None:
-            count *= 2
+            count = min(2 * count, _MAX_STEPS // 4)
             reached = steps(reached, count, 0)
             continue
         moved = steps(Progress(*newton, np.inf, reached.stiffness, 0), count, DBB_STEPS)

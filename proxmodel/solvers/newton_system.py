@@ -60,22 +60,41 @@ class _Rows:
 
 
 class _Parts:
-    """A matrix held as diagonal + sparse + Σ BᵀCB for dense rows B + dense."""
+    """A matrix held as a diagonal, sparse and dense matrices, and Σ BᵀCB for rows B."""
 
     def __init__(self, diagonal: Array) -> None:
         self.diagonal = diagonal.copy()
         self.sparse: list[Matrix] = []
-        self.rows: list[tuple[Matrix, Array]] = []
+        self.light: list[tuple[Matrix, Array]] = []  # sparse rows
+        self.rows: list[tuple[Matrix, Array]] = []  # dense rows
         self.dense: list[Array] = []
 
     def add_rows(self, rows: _Rows, weights: Array) -> None:
         if len(rows.light) and weights[rows.light].any():
-            part = rows.sparse_part
-            self.sparse.append(part.T @ linops.scale_rows(part, weights[rows.light]))
+            self.light.append((rows.sparse_part, weights[rows.light]))
         used = np.flatnonzero(weights[rows.heavy])
         if len(used):
             part = rows.dense_part if len(used) == len(rows.heavy) else rows.dense_part[used]
             self.rows.append((part, weights[rows.heavy[used]]))
+
+    def place_light_rows(self) -> None:
+        """Multiply the sparse rows out, unless BBᵀ is much sparser than BᵀB, as in transport."""
+        light, self.light = self.light, []
+        if (
+            light
+            and not self.sparse
+            and all(weights.min() >= 0 for _, weights in light + self.rows)
+        ):
+            heights = np.concatenate([np.diff(rows.indptr)[w > 0] for rows, w in light]) * 1.0
+            widths = sum(
+                np.bincount(rows.indices, minlength=len(self.diagonal)) for rows, _ in light
+            )
+            if heights @ heights > 1.5 * np.square(widths).sum() and len(heights) < 0.6 * len(
+                self.diagonal
+            ):
+                self.rows += [(rows[w > 0], w[w > 0]) for rows, w in light]
+                return
+        self.sparse += [rows.T @ linops.scale_rows(rows, weights) for rows, weights in light]
 
 
 class NewtonSystem:
@@ -84,7 +103,7 @@ class NewtonSystem:
     def __init__(self, operators: Sequence[LinOp], unknowns: Array, size: int) -> None:
         self.operators, self.unknowns, self.size = operators, unknowns, size
         self._rows: dict[int, _Rows] = {}
-        self._sparse = SparseFactoriser()
+        self._sparse, self._sparse_inner = SparseFactoriser(), SparseFactoriser()
         self._can_factor = all(op.entries <= _MAX_EXPLICIT_ENTRIES for op in operators) or (
             len(unknowns) <= _ALWAYS_DENSE
             and all(op.shape[0] * len(unknowns) <= 1e7 for op in operators)
@@ -129,7 +148,7 @@ class NewtonSystem:
         """Preconditioners from cheap to dear, each with an accuracy and a number of steps."""
         if parts is not None:
             # Dense rows are dear to factorise, so first try just their diagonal.
-            steps = sum(len(weights) for _, weights in parts.rows) // _ROWS_A_STEP
+            steps = sum(rows.size for rows, _ in parts.rows) // (_ROWS_A_STEP * len(self.unknowns))
             self._pause = max(self._pause - 1, 0)
             if steps >= 15 and len(ridge) > 1000 and not (self._pause or parts.dense):
                 lumped = sum(
@@ -170,6 +189,7 @@ class NewtonSystem:
                 return None
             else:
                 parts.dense.append(congruence(matrix, hessian))
+        parts.place_light_rows()
         return parts
 
     def _factor(self, parts: _Parts, ridge: Array) -> Solve | None:
@@ -179,8 +199,8 @@ class NewtonSystem:
             solve = self._sparse.factor(parts.diagonal, parts.sparse)
             if solve is not None and rank == 0:
                 return solve
-            if solve is not None and rank <= _MAX_DENSE and rank * size <= _MAX_EXPLICIT_ENTRIES:
-                return _woodbury(solve, parts)
+            if solve is not None and (whole := _woodbury(solve, parts, self._sparse_inner)):
+                return whole
         if size > _MAX_DENSE:
             return None
         matrix = np.diag(parts.diagonal)
@@ -191,22 +211,36 @@ class NewtonSystem:
         return Cholesky(matrix, np.maximum(matrix.diagonal(), ridge), 1e-15).solve
 
 
-def _woodbury(solve: Solve, parts: _Parts) -> Solve:
+def _woodbury(solve: Solve, parts: _Parts, factoriser: SparseFactoriser) -> Solve | None:
     """(S + BᵀCB)⁻¹ = S⁻¹ − S⁻¹Bᵀ(C⁻¹ + BS⁻¹Bᵀ)⁻¹BS⁻¹, given `solve` for S."""
-    pieces = [linops.dense(rows) for rows, _ in parts.rows]
-    rows = pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+    pieces = [rows for rows, _ in parts.rows]
     weights = np.concatenate([weights for _, weights in parts.rows])
-    inner = rows @ solve(rows.T) if parts.sparse else weighted_gram(rows.T, 1 / parts.diagonal)
-    inner.flat[:: len(inner) + 1] += 1 / weights
-    if weights.min() > 0:
-        inner_solve = Cholesky(inner, shift=1e-15).solve
+    rank, size, inner_solve = len(weights), len(parts.diagonal), None
+    if not parts.sparse and weights.min() > 0 and sum(p.size for p in pieces) < 0.05 * rank * size:
+        rows = sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
+        inner = rows @ linops.scale_rows(rows.T, 1 / parts.diagonal)
+        inner_solve = factoriser.factor(1 / weights, [inner]) if rank > 400 else None
+    elif rank * size <= _MAX_EXPLICIT_ENTRIES:
+        rows = (
+            linops.dense(pieces[0]) if len(pieces) == 1 else np.vstack([*map(linops.dense, pieces)])
+        )
+        inner = rows @ solve(rows.T) if parts.sparse else weighted_gram(rows.T, 1 / parts.diagonal)
     else:
-        scale = np.sqrt(np.abs(weights))
-        values, vectors = np.linalg.eigh(inner * np.outer(scale, scale))
-        values = np.where(np.abs(values) < 1e-15, -1e-15, values)
-        vectors *= scale[:, None]
-
-        def inner_solve(rhs: Array) -> Array:
-            return vectors @ ((rhs @ vectors) / values)
-
+        return None
+    if inner_solve is None:
+        if rank > _MAX_DENSE:
+            return None
+        inner_solve = _dense_inverse(linops.dense(inner), weights)
     return lambda rhs: solve(rhs - inner_solve(rows @ solve(rhs)) @ rows)
+
+
+def _dense_inverse(inner: Array, weights: Array) -> Solve:
+    """A solver for diag(1/weights) + inner, which is indefinite if a weight is negative."""
+    inner.flat[:: len(inner) + 1] += 1 / weights
+    if weights.min() > 0 or not np.isfinite(inner).all():
+        return Cholesky(inner, shift=1e-15).solve
+    scale = np.sqrt(np.abs(weights))
+    values, vectors = np.linalg.eigh(inner * np.outer(scale, scale))
+    values = np.where(np.abs(values) < 1e-15, -1e-15, values)
+    vectors *= scale[:, None]
+    return lambda rhs: vectors @ ((rhs @ vectors) / values)

@@ -74,7 +74,7 @@ class _Pattern:
         self.row_counts = self.mask @ np.ones(size.shape[1])
         self.row_logs = logs @ np.ones(size.shape[1])
         self.column_logs = logs.T @ np.ones(size.shape[0])
-        self.has_offset = (block.offset != 0) & (self.row_counts > 0)
+        self.has_offset = (np.abs(block.offset) > 1e-100) & (self.row_counts > 0)
         self.offset_logs = np.log(np.abs(np.where(self.has_offset, block.offset, 1.0)))
 
     def spread(self, by_group: Array) -> Array:
@@ -107,6 +107,12 @@ def _fit_logarithms(size: int, blocks: Sequence[Rows]) -> Array:
         dropped = False
         for pattern, excess in pairs if top > -np.inf else ():
             outliers = pattern.has_offset & (np.abs(excess - top + 3) > 13)
+            if (
+                len(pattern.groups) > 1
+                and not pattern.groups.any()
+                and (outliers == pattern.has_offset).all()
+            ):
+                continue  # the targets of a whole loss are never noise
             pattern.has_offset &= ~outliers
             dropped |= bool(outliers.any())
         if not dropped:

@@ -32,6 +32,5 @@ class Workspace:
         shapes = [(piece.owner, piece.function.size) for piece in lagrangian.pieces]
         if not kept or shapes != [(owner, len(y)) for owner, y in kept]:
             return False
-        for piece, (_, y) in zip(lagrangian.pieces, kept, strict=True):
-            piece.multiplier = None if piece.multiplier is None else y
+        lagrangian.adopt([y for _, y in kept])
         return True

@@ -25,7 +25,8 @@ from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.data import as_dense, ingest
 from proxmodel.expressions.traverse import evaluate
-from proxmodel.linops import Array, Diagonal, Symmetric, dense, scale_rows
+from proxmodel.linops import Array, Diagonal, Gather, Symmetric, dense, scale_rows
+from proxmodel.linops.lazy import Product
 from proxmodel.solvers.curvature import congruence
 
 Blocks = Sequence[Any]
@@ -99,7 +100,13 @@ class _Compiled:
         total = np.zeros((len(index), len(index) - known))
         is_all = np.array_equal(index, np.arange(self.size))
         for term, hessian in self.hessians(at):
-            columns = term.operator.matrix() if is_all else term.operator.columns(index)
+            operator = term.operator
+            while isinstance(operator, Product) and isinstance(outer := operator.outer, Gather):
+                if not outer.is_diagonal:
+                    break
+                # Scaled rows, as by the signs of labels, would cost a copy of the chunk.
+                operator, hessian = operator.inner, hessian.congruent(outer.values)
+            columns = operator.matrix() if is_all else operator.columns(index)
             if known and isinstance(hessian, Diagonal):
                 total += dense(columns.T @ scale_rows(columns[:, known:], hessian.d))
             else:

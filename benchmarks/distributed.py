@@ -67,7 +67,7 @@ def solve(name: str, A, labels, weight: float) -> store.Record:
     problem = pm.Problem(pm.Minimize(loss / A.shape[0] + weight * pm.norm1(x)))
     problem.solve()
     seconds = time.perf_counter() - started
-    traffic = problem._compiler.traffic()
+    traffic = problem.solver_stats.extra_stats
     return {"seconds": seconds, "status": problem.status, "x": x.value.tolist(), **traffic}
 
 

@@ -113,6 +113,10 @@ class Function:
         """
         return None
 
+    def runs_away(self, problem: Composite, x: Array) -> bool:
+        """For a φ that hides its rows: whether some fall for ever on a ray where nothing rises."""
+        return False
+
     # Functions with a prox
 
     def prox(self, v: Array, u: Array) -> Array:

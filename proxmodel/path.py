@@ -43,8 +43,9 @@ def trace_path(
         raise DataError(f"path needs a Parameter of this problem, and {parameter!r} is not one.")
     if values is None:
         values = _largest_weight(compiler, parameter) * np.geomspace(1, _LAST_SHARE, _POINTS)
-    if not np.iterable(values) or not len(values := list(values)):
-        raise DataError(f"path needs a sequence of values for {parameter}, not {values!r}.")
+    given, values = values, list(values) if np.iterable(values) else []
+    if not values:
+        raise DataError(f"path needs a sequence of values for {parameter}, not {given!r}.")
     for value in values:  # a bad value should fail before any work is done
         parameter.value = value
 

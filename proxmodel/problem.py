@@ -19,9 +19,9 @@ from proxmodel.report.document import Document
 from proxmodel.report.explain import explain, problem_latex
 from proxmodel.report.stats import SolverStats
 from proxmodel.run import Run, checked_options
-from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import State
+from proxmodel.solvers.workspace import Workspace
 
 
 class Problem:
@@ -190,7 +190,7 @@ class Problem:
     def compare(self, solver: str | None = None, **options: Any) -> Comparison:
         """Solve here and in CVXPY with `solver`, and report on both. Our solution stays.
 
-        `method` is our own solver, `cvxpy_options` go to CVXPY's `solve`, and other options to ours.
+        `method` is our solver. `cvxpy_options` go to CVXPY's `solve`, and other options to ours.
         """
         return compare(self, solver, **options)
 

@@ -16,9 +16,9 @@ from proxmodel.expressions.base import as_expression
 from proxmodel.expressions.data import as_dense, ingest
 from proxmodel.functions import Squares
 from proxmodel.linops import Array
-from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
+from proxmodel.solvers.workspace import Workspace
 
 
 def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:

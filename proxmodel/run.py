@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import time
 from collections.abc import Generator
 from dataclasses import replace
@@ -17,12 +16,12 @@ from proxmodel.report.advice import status_and_advice
 from proxmodel.report.progress import Bar, Log
 from proxmodel.report.stats import SolverStats
 from proxmodel.report.verify import verify
-from proxmodel.solvers.workspace import Workspace
 from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.lower_bound import block_subgradients, certified_gap
 from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import Budget, Options, Outcome, Record, State
 from proxmodel.solvers.textbook import TEXTBOOK_SOLVERS
+from proxmodel.solvers.workspace import Workspace
 
 
 def checked_options(
@@ -57,9 +56,9 @@ def checked_options(
         value = getattr(options, name)
         if name == "time_limit" and (value is None or value == math.inf):
             continue
-        if not (isinstance(value, numbers.Real | np.number) and low < value < high) or (
-            is_whole and value % 1
-        ):
+        if not (
+            isinstance(value, int | float | np.integer | np.floating) and low < value < high
+        ) or (is_whole and value % 1):
             kind = "a whole number" if is_whole else "a number"
             span = f"above {low}" + (f" and below {high}" if high < math.inf else "")
             raise DataError(f"{name} must be {kind} {span}, not {value!r}.")
@@ -83,6 +82,7 @@ class Run:
         verbose: bool = False,
     ) -> None:
         self._started = time.perf_counter()
+        self._traffic, self._traffic_before = compiler.traffic, compiler.traffic()
         self._form = compiler.compile()
         self._objective, self._constraints = compiler.objective, compiler.constraints
         self._setup_time = time.perf_counter() - self._started
@@ -162,12 +162,13 @@ class Run:
             return None if gap is None else form.user_gap(outcome.objective, gap)
 
         solver = self._options.solver
+        moved = {key: n - self._traffic_before.get(key, 0) for key, n in self._traffic().items()}
         self.stats = SolverStats(
             solver if isinstance(solver, str) else type(solver).__name__,
             budget.seconds - self._setup_time,
             self._setup_time,
             budget.iterations,
-            {"methods": budget.methods},
+            {"methods": budget.methods, **moved},
             outcome.residual,
             self._history,
             find_gap,

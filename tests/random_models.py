@@ -286,7 +286,9 @@ def trial(seed, decades):
         domain = [d for part in (plain.objective, *plain.constraints) for d in part.expr.domain]
         if not np.isfinite(plain.objective.value) or not np.isfinite(_violations(plain)).all():
             plain = _at_the_same_point(seed, twins)
-        fault = _fault(plain, domain, best if truth == "optimal" else None, problem, scale, constant)
+        fault = _fault(
+            plain, domain, best if truth == "optimal" else None, problem, scale, constant
+        )
         if fault and (second := _second_opinion(seed)) is not None:
             fault = _fault(plain, domain, second, problem, scale, constant)
         return status, truth, fault

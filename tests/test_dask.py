@@ -141,7 +141,7 @@ def test_few_passes_and_a_true_count(text, most):
     with Passes() as passes:
         problem.solve()
         assert problem.objective.value == problem.value
-    assert 1 <= passes.count == problem._compiler.traffic()["rounds"] <= most
+    assert 1 <= passes.count == problem.solver_stats.extra_stats["rounds"] <= most
 
 
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
@@ -156,7 +156,7 @@ def test_wide_data_moves_only_working_sets(loss, columns):
         problem = pm.Problem(pm.Minimize(fit + 3 * pm.norm1(x)))
         values.append(problem.solve())
     assert values[1] == pytest.approx(values[0], rel=1e-6)
-    traffic = problem._compiler.traffic()
+    traffic = problem.solver_stats.extra_stats
     assert traffic["rounds"] <= 30
     assert traffic["bytes_received"] / traffic["rounds"] < 8 * (columns + 200**2)
 
@@ -304,6 +304,10 @@ def test_a_ray_is_found_exactly_when_the_optimum_is_not_attained(kind, penalty):
         problem.solve(max_iters=300)
     form = problem.canonicalize()
     assert form.smooth[0].function.runs_away(form, x.value) == (kind != "far" and penalty == 0)
+    if kind != "far" and penalty == 0:
+        with pytest.warns(pm.ProxmodelWarning, match="not attained"):
+            problem.solve(warm_start=False)
+        assert problem.status == "optimal_inaccurate"
 
 
 def test_a_solved_model_is_explained_and_pickled():

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import proxmodel as pm
+from proxmodel.solvers.scaling import typical_sizes
 from tests.problems import minimise, optimum, regression
 from tests.random_models import trial
 
@@ -191,3 +192,13 @@ def test_an_answer_is_checked_on_the_model_as_written():
     # The two large terms cancel in the composite form, but swamp the square as written.
     objective = (1e20 * x + pm.square(x - 3) + 1) - 1e20 * x
     ends_as("optimal_inaccurate", "objective as written", objective)
+
+
+@pytest.mark.parametrize("error", [1e-12, 1e7])
+@pytest.mark.parametrize("seed", [5, 15, 18, 28, 31])
+def test_wrong_typical_sizes_never_give_a_false_status(monkeypatch, seed, error):
+    def spoiled(size, blocks):
+        return typical_sizes(size, blocks) * np.where(np.arange(size) % 3 == 1, error, 1.0)
+
+    monkeypatch.setattr("proxmodel.solvers.lagrangian.typical_sizes", spoiled)
+    assert not trial(seed, 0)[2]

@@ -65,7 +65,11 @@ class Form:
         known = [variable for variable in self.variables if variable.value is not None]
         if not known:
             return None
-        x = last.copy() if last is not None and len(last) == self.layout.size else np.zeros(self.layout.size)
+        x = (
+            last.copy()
+            if last is not None and len(last) == self.layout.size
+            else np.zeros(self.layout.size)
+        )
         for variable in known:
             reader = variable.reader(0, variable.stored_size)
             x[self.entries(variable)] = reader.rmatvec(np.ravel(variable.value))

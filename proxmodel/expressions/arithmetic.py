@@ -31,7 +31,7 @@ from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.interop import pair_entrywise
 from proxmodel.expressions.leaves import Constant
 from proxmodel.expressions.printing import PRODUCT, SUM, TIGHT, Printer
-from proxmodel.linops import Gather, LinOp
+from proxmodel.linops import Gather, LinOp, repeated
 
 
 class Add(Affine):
@@ -142,7 +142,7 @@ class Scaling(Affine):
 
     def linear_map(self, values: Sequence[Any]) -> LinOp:
         scale = self.coefficient(values[self.args[0] is self.operand] if len(values) > 1 else None)
-        scale = scale if isinstance(scale, np.ndarray) else np.full(self.size, scale)
+        scale = scale if isinstance(scale, np.ndarray) else repeated(self.size, scale)
         if self.operand.size == self.size:
             return Gather.window(0, self.size, self.size, scale)
         return Gather(broadcaster(self.operand, self.shape).index, self.operand.size, scale)

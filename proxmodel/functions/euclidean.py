@@ -13,7 +13,7 @@ from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import KEEP, Piecewise
 from proxmodel.functions.roots import secular_root
-from proxmodel.linops import Array, BlockRankOne
+from proxmodel.linops import Array, BlockRankOne, Symmetric
 
 
 class GroupNorm(Blockwise):

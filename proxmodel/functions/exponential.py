@@ -69,8 +69,11 @@ class Logistic(Entrywise):
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
         small = np.exp(-np.abs(z))
-        value = self.weights @ (np.log1p(small) + np.maximum(z, 0.0))
-        return float(value), self.weights * np.maximum(small, z > 0) / (1.0 + small)
+        value = float(self.weights @ np.log1p(small) + self.weights @ np.maximum(z, 0.0))
+        slope = np.maximum(small, z > 0)
+        slope *= self.weights
+        slope /= np.add(small, 1.0, out=small)
+        return value, slope
 
     def hessian(self, z: Array) -> Symmetric:
         return Diagonal(self.weights * self._curvature(z))

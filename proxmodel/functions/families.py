@@ -11,7 +11,7 @@ from proxmodel.composite import Function
 from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE
-from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric
+from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric, repeated
 
 
 class Weighted(Function):
@@ -64,7 +64,7 @@ class Entrywise(Weighted):
     settings: tuple[Any, ...] = ()  # the constructor's arguments after the weights
 
     def __init__(self, size: int, weights: float | Array = 1.0) -> None:
-        self.size, self.weights = size, filled(size, weights)
+        self.size, self.weights = size, repeated(size, weights)
 
     def _value(self, z: Array) -> Array:
         raise NotImplementedError

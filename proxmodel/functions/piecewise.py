@@ -17,8 +17,16 @@ from proxmodel.composite import Face, Formula, Function, KernelForm
 from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Symmetric
 
-
 KEEP = 0.1  # the share of its distance from the edge that a dual estimate keeps at each step
+
+
+def _table(size: int, *rows: float | Array) -> Array:
+    """A table of one layer. If it is long and every entry is alike, it holds one column."""
+    is_uniform = size > 2000 and not any(np.ndim(row) for row in rows)
+    table = np.zeros((6, 1 if is_uniform else size))
+    for i, row in enumerate(rows):
+        table[i] = row
+    return np.broadcast_to(table, (6, size)) if is_uniform else table
 
 
 class Piecewise(Function):
@@ -34,18 +42,14 @@ class Piecewise(Function):
         cls, size: int, left: float | Array, right: float | Array, kink: float | Array = 0.0
     ) -> Piecewise:
         """max(left (z − kink), right (z − kink)), for left ≤ right."""
-        table = np.zeros((6, size))
-        table[0], table[1], table[3], table[4], table[5] = -np.inf, np.inf, kink, left, right
-        function = cls(table)
+        function = cls(_table(size, -np.inf, np.inf, 0.0, kink, left, right))
         function.is_bounded = False
         return function
 
     @classmethod
     def box(cls, size: int, lower: float | Array, upper: float | Array) -> Piecewise:
         """The indicator of lower ≤ z ≤ upper."""
-        table = np.zeros((6, size))
-        table[0], table[1] = lower, upper
-        function = cls(table)
+        function = cls(_table(size, lower, upper))
         function.is_sloped, function.is_indicator = False, True
         return function
 
@@ -145,10 +149,11 @@ class Piecewise(Function):
         return np.maximum(self.lefts * past, self.rights * past).sum(0) + table[2]
 
     def scaled(self, weight: float | Array) -> Piecewise:
-        table = self.table.copy()
+        is_uniform = self.table.strides[1] == 0 and np.ndim(weight) == 0
+        table = (self.table[:, :1] if is_uniform else self.table).copy()
         table[2::3] *= weight  # the level and the right slopes
         table[4::3] *= weight
-        return Piecewise(table)
+        return Piecewise(np.broadcast_to(table, self.table.shape) if is_uniform else table)
 
     def prox(self, v: Array, u: Array) -> Array:
         if not self.is_sloped:
@@ -242,7 +247,10 @@ class Piecewise(Function):
         return Face((z > lower) & (z < upper), gradient, lower, upper)
 
     def restrict(self, entries: Array, z: Array | None = None) -> Piecewise:
-        part = Piecewise(self.table.take(entries, axis=1))
+        if self.table.strides[1] == 0:
+            part = Piecewise(_table(len(entries), *self.table[:, 0]))
+        else:
+            part = Piecewise(self.table.take(entries, axis=1))
         if not self.is_bounded:
             part.is_bounded = False
         return part

@@ -7,6 +7,7 @@ from proxmodel.linops.base import (
     LinOp,
     Matrix,
     dense,
+    repeated,
     scale_columns,
     scale_rows,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "compose",
     "dense",
     "from_matrix",
+    "repeated",
     "restrict",
     "scale_columns",
     "scale_rows",

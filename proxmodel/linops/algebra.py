@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from proxmodel.linops.base import MAX_DENSE_ENTRIES, Array, LinOp, scale_rows
+from proxmodel.linops.base import MAX_DENSE_ENTRIES, Array, LinOp, repeated, scale_rows
 from proxmodel.linops.data import Dense, Kronecker, Sparse, from_matrix
 from proxmodel.linops.lazy import Product, Stack, Sum, joined_triplets
 from proxmodel.linops.structural import Coordinates, Gather
@@ -74,7 +74,7 @@ def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:
 def scaled(operator: LinOp, scale: float | Array) -> LinOp:
     """diag(scale) ∘ operator."""
     rows = operator.shape[0]
-    return compose(Gather.window(0, rows, rows, np.full(rows, scale, dtype=float)), operator)
+    return compose(Gather.window(0, rows, rows, repeated(rows, scale)), operator)
 
 
 def add(operators: Sequence[LinOp]) -> LinOp:
@@ -137,7 +137,7 @@ def _is_cheap(operator: LinOp) -> bool:
 
 
 def restrict(operator: LinOp, index: Array, lazily: bool = False) -> LinOp:
-    """The map A[:, index], for sorted `index`. Unless `lazily`, it holds a copy of those columns."""
+    """The map A[:, index], for sorted `index`. Unless `lazily`, it copies those columns."""
     if len(index) == operator.shape[1]:
         return operator
     if isinstance(operator, Gather):

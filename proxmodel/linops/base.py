@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,15 +56,23 @@ class LinOp:
         coo = matrix.tocoo()
         return coo.row.astype(np.intp), coo.col.astype(np.intp), coo.data
 
-    @cached_property
-    def column_counts(self) -> Array:
-        """About how many nonzeros each column has."""
-        return np.full(self.shape[1], self.entries / self.shape[1])
+    def nonzeros_in(self, index: Array) -> float:
+        """About how many nonzeros these columns have."""
+        return self.entries * len(index) / self.shape[1]
 
     @property
     def cost(self) -> float:
         """About how many multiplications one product takes."""
         return self.entries
+
+
+def repeated(size: int, value: float | Array) -> Array:
+    """A vector of that size, not to be written into. A long run of one value takes no memory."""
+    if size > 50_000 and np.ndim(value) == 0:
+        return np.broadcast_to(np.float64(value), size)
+    out = np.empty(size)
+    out[:] = value
+    return out
 
 
 def dense(matrix: Matrix) -> Array:

@@ -69,12 +69,16 @@ class Sparse(LinOp):
     def rmatvec(self, y: Array) -> Array:
         return self._transpose @ y
 
+    def nonzeros_in(self, index: Array) -> float:
+        return float(self._column_counts[index].sum())
+
     @cached_property
-    def column_counts(self) -> Array:
+    def _column_counts(self) -> Array:
         if self.array.format == "csc":
             return np.diff(self.array.indptr)
         stride = 1 + self.array.nnz // 500_000
-        return stride * np.bincount(self.array.indices[::stride], minlength=self.shape[1])
+        counts = np.bincount(self.array.indices[::stride], minlength=self.shape[1])
+        return (stride * counts).astype(np.int32)
 
     def _squared(self) -> Matrix:
         array = self.array
@@ -84,7 +88,13 @@ class Sparse(LinOp):
         return self._squared() @ weights
 
     def column_squares(self, weights: Array) -> Array:
-        return self._squared().T @ weights
+        if self.entries < 4_000_000 or self.array.format != "csr":
+            return self._squared().T @ weights
+        height = -(-self.shape[0] // 8)  # a band of rows at a time, so as not to double the data
+        total = np.zeros((self.shape[1], *weights.shape[1:]))
+        for band in (slice(top, top + height) for top in range(0, self.shape[0], height)):
+            total += Sparse(self.array[band])._squared().T @ weights[band]
+        return total
 
     def matrix(self) -> Matrix:
         return self.array

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,11 +36,11 @@ class Product(LinOp):
     def cost(self) -> float:
         return self.outer.cost + self.inner.cost
 
-    @cached_property
-    def column_counts(self) -> Array:
-        if isinstance(self.inner, Gather):
-            return np.bincount(self.inner.index, self.outer.column_counts, self.shape[1])
-        return self.inner.column_counts * (self.outer.entries / self.inner.shape[0])
+    def nonzeros_in(self, index: Array) -> float:
+        if isinstance(self.inner, Gather) and self.inner.sources is not None:
+            sources = self.inner.sources[index]
+            return self.outer.nonzeros_in(sources[sources >= 0])
+        return self.inner.nonzeros_in(index) * self.outer.entries / self.inner.shape[0]
 
     def matvec(self, x: Array) -> Array:
         return self.outer.matvec(self.inner.matvec(x))
@@ -105,9 +104,8 @@ class _Several(LinOp):
     def cost(self) -> float:
         return sum(part.cost for part in self.parts)
 
-    @cached_property
-    def column_counts(self) -> Array:
-        return _total([part.column_counts for part in self.parts])
+    def nonzeros_in(self, index: Array) -> float:
+        return sum(part.nonzeros_in(index) for part in self.parts)
 
 
 class Sum(_Several):

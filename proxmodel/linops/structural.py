@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.linops.base import Array, LinOp, Matrix, Triplets
+from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, repeated
 
 
 class Gather(LinOp):
@@ -16,17 +16,23 @@ class Gather(LinOp):
     `scale` is None for all ones. A row with scale 0 reads nothing.
     """
 
-    def __init__(self, index: Array, columns: int, scale: Array | None = None) -> None:
-        self.index, self.scale = index, scale
+    def __init__(self, index: Array | range, columns: int, scale: Array | None = None) -> None:
+        self._index, self.scale = index, scale
         self.shape = (len(index), columns)
         self.entries = len(index)
 
     @classmethod
     def window(cls, start: int, stop: int, columns: int, scale: Array | None = None) -> Gather:
         """scale · x[start:stop]."""
-        gather = cls(np.arange(start, stop), columns, scale)
+        gather = cls(range(start, stop), columns, scale)
         gather.span = slice(start, stop)
         return gather
+
+    @property
+    def index(self) -> Array:
+        """The entry that each row reads. A window does not store it."""
+        index = self._index
+        return np.arange(index.start, index.stop) if isinstance(index, range) else index
 
     @classmethod
     def identity(cls, size: int) -> Gather:
@@ -59,13 +65,13 @@ class Gather(LinOp):
     @property
     def values(self) -> Array:
         """The scale of each row, as an array."""
-        return np.ones(len(self.index)) if self.scale is None else self.scale
+        return repeated(self.shape[0], 1.0) if self.scale is None else self.scale
 
     @cached_property
     def sources(self) -> Array | None:
         """For each column the row that reads it, or -1. None if two rows read one column."""
-        rows = np.arange(len(self.index))
-        sources = np.full(self.shape[1], -1)
+        rows = np.arange(self.shape[0])
+        sources = np.full(self.shape[1], -1, np.int32 if self.shape[0] < 2**31 else np.intp)
         sources[self.index] = rows
         return sources if (sources[self.index] == rows).all() else None
 

@@ -36,6 +36,10 @@ class Symmetric:
         """diag(scale) H diag(scale)."""
         return Implicit(lambda v: scale * self.apply(scale * v), scale**2 * self.diagonal())
 
+    def damped(self, damping: float) -> Symmetric:
+        """For a Hessian that hides its rows: with their least curvature raised by this factor."""
+        return self
+
     def complement(self) -> Symmetric:
         """I − H."""
         return Implicit(lambda v: v - self.apply(v), 1 - self.diagonal())

@@ -82,7 +82,7 @@ def diagnose(problem: Composite, x: Array, budget: Budget) -> Outcome | None:
 
 
 def _is_feasible(problem: Composite, budget: Budget) -> bool | None:
-    """Minimise the squared distance to the constraints. Its gradient's parts are the certificate."""
+    """Minimise the squared distance to the constraints. Its slopes are the certificate."""
     sets = [(term.function.domain(), term) for term in all_terms(problem)]
     terms = [Term(s, term.operator, term.offset) for s, term in sets if s is not None]
     if not terms:
@@ -107,7 +107,11 @@ def _is_feasible(problem: Composite, budget: Budget) -> bool | None:
         # No feasible point is within distance²/imbalance of x.
         imbalance = float(np.linalg.norm(force * sizes))
         if imbalance <= 1e-8 * distance and imbalance * 1e4 * reach <= distance**2:
-            return False
+            # The forces must also cancel on each variable alone, whatever size it was given.
+            felt = [(p.operator, y * (np.abs(y * p.sizes) > 1e-6 * distance)) for p, y in pairs]
+            pushes = sum(operator.column_squares(y * y) for operator, y in felt)
+            if not ((force**2 > 1e-6 * pushes) & (pushes > 0)).any():
+                return False
         if not budget.left:
             break
         lagrangian.ridge = ridge / sizes**2
@@ -134,15 +138,13 @@ def _recession_terms(problem: Composite) -> list[Term] | None:
     return terms
 
 
-def _slope_along(
-    problem: Composite, terms: list[Term], d: Array, spread: Array, slack: float
-) -> float:
+def _slope_along(problem: Composite, terms: list[Term], d: Array, slack: float) -> float:
     """F∞(d) over the size of its parts; inf if d leaves a domain by more than `slack`."""
     slope = 0.0 if problem.linear is None else float(problem.linear @ d)
     size = 0.0 if problem.linear is None else float(np.abs(problem.linear) @ np.abs(d))
     for term in terms:
         image = term.operator.matvec(d)
-        rows = np.sqrt(term.operator.row_squares(spread**2))
+        rows = np.sqrt(term.operator.row_squares(d * d))
         if (domain := term.function.domain()) is not None:
             inside = domain.prox(image, np.ones(len(image)))
             labels = term.function.labels
@@ -177,13 +179,17 @@ def _has_descent_ray(problem: Composite, budget: Budget) -> bool:
         length = float(np.abs(state.x / sizes).max())
         if length < 1e-12 or not budget.left:
             break
-        if _slope_along(problem, terms, state.x, length * sizes, 1e-11) < -1e-8:
+        d = np.where(np.abs(state.x) > 1e-10 * length * sizes, state.x, 0.0)
+        if _slope_along(problem, terms, d, 1e-10) < -1e-8:
             return True
     return False
 
 
 def unattained(problem: Composite, x: Array) -> Outcome | None:
-    """The outcome, if x is on its way to infinity along a ray on which the objective still falls."""
+    """The outcome, if x is going to infinity along a ray on which the objective still falls."""
+    for term in problem.smooth:
+        if term.function.runs_away(problem, x):
+            return Outcome("unattained", x, advice=term.function.name)
     fading = [
         term.function.fading(term.argument(x)) if _can_fade(term) else None
         for term in problem.smooth
@@ -194,7 +200,7 @@ def unattained(problem: Composite, x: Array) -> Outcome | None:
     if terms is None:
         return None
     for d in _escapes(problem, terms, x, fading):
-        if not _slope_along(problem, terms, d, np.abs(d), 1e-7) <= 1e-9:
+        if not _slope_along(problem, terms, d, 1e-7) <= 1e-9:
             continue
         for term, mask in zip(problem.smooth, fading, strict=True):
             if mask is None or not _keeps_falling(term, x, d, mask):

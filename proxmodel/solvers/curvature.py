@@ -34,7 +34,7 @@ def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list
 
     With curvature slope²/magnitude, a step on one row changes F by about its own size.
     """
-    hessians = list(point.hessians)
+    hessians = [hessian.damped(damping) for hessian in point.hessians]
     for i, (term, slope) in enumerate(zip(point.f.terms, point.slopes, strict=True)):
         hessian = hessians[i]
         if isinstance(hessian, Diagonal) and not term.function.is_quadratic and magnitude > 0:
@@ -154,7 +154,7 @@ def _is_dense(operator: LinOp) -> bool:
 
 def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
     """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products."""
-    nonzeros, size = float(operator.column_counts[entries].sum()), len(entries)
+    nonzeros, size = operator.nonzeros_in(entries), len(entries)
     pairs = nonzeros * (nonzeros / operator.shape[0] + 1)
     return pairs + size**2 * (4 + steps / 12) < steps * (2 * nonzeros + 50_000)
 

@@ -79,10 +79,12 @@ def _auto(
     ):
         budget.methods.append("working set")
         point = sparser_point(point, g) if guess is None else point
-        outcome = yield from working_set_states(point, g, problem.constant, tol, budget, workspace)
+        states = working_set_states(point, g, problem.constant, tol, budget, workspace)
+        start, point = point.x, None  # its vectors are as long as the data: let them go
+        outcome = yield from states
         if outcome.status != "stalled":
             return outcome
-        start = outcome.x if outcome.x is not None and outcome.residual < 1e-2 else point.x
+        start = outcome.x if outcome.x is not None and outcome.residual < 1e-2 else start
     elif any(not term.function.has_prox for term in problem.smooth):
         direct = [term for term in problem.smooth if not term.function.has_prox]
         point = first_point(Smooth(problem.size, direct, None), g, guess)

@@ -16,7 +16,6 @@ import numpy as np
 from proxmodel.composite import Function
 from proxmodel.linops import Array
 from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Point
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -28,10 +27,12 @@ class Gap(NamedTuple):
     is_sharp: bool  # from an exactly feasible dual point, so that it vanishes at the optimum
 
 
-def duality_gap(point: Point, g: Separable, g_value: float, noise: Array) -> Gap:
-    """The gap at `point`. A force within `noise` of dom g* is inside it, but for rounding."""
-    x, force = point.x, -point.gradient
-    above_minimum = point.value - point.f.minimum
+def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, noise: Array) -> Gap:
+    """The gap at x, where −∇f is `force` and f is `above_minimum` over its lower bound.
+
+    A force within `noise` of dom g* is inside it, but for rounding.
+    """
+    g_value = g.value(x)
     crude = above_minimum + g_value - g.minimum
     crude = crude if crude >= 0 else (0.0 if crude < 0 else np.inf)
 

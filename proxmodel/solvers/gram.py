@@ -70,7 +70,7 @@ class GramCache:
 
     def __init__(self, operator: LinOp, dtype: Any) -> None:
         self.operator, self.dtype = operator, dtype
-        self._slots = np.full(operator.shape[1], -1)  # where each column is held
+        self._slots = np.full(operator.shape[1], -1, np.int32)  # where each column is held
         self._held = np.zeros(0, np.intp)  # the column in each slot
         self._gram, self._weights = np.zeros((0, 0), dtype), np.zeros(0)
         self._scratch = Scratch()
@@ -90,7 +90,7 @@ class GramCache:
         )
 
     def block(self, entries: Array, weights: Array, roughly: bool) -> Array:
-        """(AᵀWA)[entries][:, entries], valid until the next call. `roughly` allows similar weights."""
+        """That block of AᵀWA, valid until the next call. `roughly` allows similar weights."""
         if not self.has(entries, weights, roughly):
             self._update(entries, weights, self._has_weights(weights, roughly))
         return self._scratch.submatrix("block", self._gram, self._slots[entries])

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from proxmodel.composite import KernelForm
 from proxmodel.jit import compiled
 from proxmodel.linops import Array, Matrix
 from proxmodel.solvers.model_steps import MEMORY, MU, Progress
-from proxmodel.composite import KernelForm
 
 
 def compiled_steps(
@@ -23,7 +23,7 @@ def compiled_steps(
     # Fresh arrays of one layout keep the kernel to a single compiled signature.
     work = np.array([start.x, start.gradient, jacobi, *form[:5]])
     labels, weights = form.labels.astype(np.int64), form.weight.astype(float)
-    gram = np.require(gram, np.float32, "CW")
+    gram = np.require(gram, np.float32, ["C", "W"])
     residual, stiffness, steps = compiled(_steps)(
         gram, work, labels, weights, float(target), float(start.stiffness), max_steps, dbb_steps
     )
@@ -157,7 +157,7 @@ def sparse_gram(rows: Matrix, weights: Array) -> Array:
     """Cᵀ diag(weights) C, dense, for C in CSR format without duplicates."""
     gram = np.zeros((rows.shape[1], rows.shape[1]))
     arrays = (rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data, weights)
-    compiled(_add_outer_products)(gram, *(np.require(array, None, "CW") for array in arrays))
+    compiled(_add_outer_products)(gram, *(np.require(array, None, ["C", "W"]) for array in arrays))
     return gram
 
 

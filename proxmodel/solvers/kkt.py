@@ -13,6 +13,7 @@ import numpy as np
 
 from proxmodel.composite import Composite
 from proxmodel.linops import Array, Explicit, Gather
+from proxmodel.solvers.gap import EPSILON
 from proxmodel.solvers.lagrangian import Iterate, Lagrangian, Piece
 from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
@@ -31,10 +32,10 @@ class KKTError:
         force: Array,
         least_size: float,
     ) -> None:
-        self.lagrangian, self.iterate = lagrangian, iterate
+        self.lagrangian, self.iterate, self.force = lagrangian, iterate, force
         self.subgradients, self.duals = _multipliers(problem, lagrangian, iterate, force)
         self.x = x = _settle(g, lagrangian, iterate, self.subgradients)
-        sizes = lagrangian.sizes
+        sizes, lagrangian.peaks = lagrangian.sizes, np.maximum(lagrangian.peaks, np.abs(iterate.x))
         # How large x is, as a multiple of its typical size.
         self.size = max(float(np.sqrt(np.mean((x / sizes) ** 2))), least_size)
         reach = np.where(lagrangian.fixed, 0.0, np.maximum(np.abs(x), self.size * sizes))
@@ -67,6 +68,10 @@ class KKTError:
                 continue
             self.primal += abs(value - function.value(anchor))
             self.primal += float(np.abs(y) @ np.abs(z - anchor))
+            if function.labels is not None or not function.is_indicator:
+                # y = ρ(v − p) is a subgradient only to within the rounding of p, times ρ.
+                counts = y != 0 if function.is_indicator else 1.0
+                self.dual += EPSILON * float((piece.penalty * counts) @ anchor**2)
             if piece.domain is None or function.is_smooth:
                 self.work += float(
                     np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None))
@@ -74,7 +79,10 @@ class KKTError:
             if piece.domain is not None and piece.owner[0] != "blocks":
                 excess = np.abs(z - piece.domain.prox_near(z, piece.penalty, anchor))
                 own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
-                worst = (excess / np.maximum(own, 1e-3 * rows + 1e-100 * piece.sizes)).max()
+                # A row whose terms all fall to zero is measured by what they have been.
+                seen = np.sqrt(piece.operator.row_squares(lagrangian.peaks**2))
+                least = np.clip(seen, 1e-6 * rows, 1e-3 * rows) + 1e-100 * piece.sizes
+                worst = (excess / np.maximum(own, least)).max()
                 self.infeasibility = max(self.infeasibility, float(worst))
 
         self.varying, self.objective = varying, varying + problem.constant
@@ -109,6 +117,29 @@ class KKTError:
             gap=gap,
         )
 
+    def unbalanced(self, tol: float) -> Array:
+        """Mask of the variables whose forces do not cancel, judged without the typical sizes.
+
+        A variable whose size was underestimated hardly moves, and adds nothing to `dual`. This
+        test compares its net force with the forces on it instead.
+        """
+        lagrangian, scale = self.lagrangian, max(self.scale, 1e-4 * self.work)
+        units, limits = lagrangian.linear**2, []
+        for piece, z, y in zip(lagrangian.pieces, self.arguments, self.iterate.slopes, strict=True):
+            if piece.function.is_indicator:
+                limits.append((piece.operator, y))
+                continue
+            squares = y * y + piece.steepness**2
+            if piece.multiplier is None:
+                squares = squares + scale * piece.function.hessian(z).diagonal()
+            units = units + piece.operator.column_squares(squares)
+        # A constraint counts where it pushes noticeably on a variable that the objective reaches.
+        inverse, total = np.where(units > 0, 1 / units, 0.0), units
+        for operator, y in limits:
+            is_felt = y * y * operator.row_squares(inverse) > 1e-8
+            total = total + operator.column_squares(y * y * is_felt)
+        return (self.force**2 > max(1e-4 * tol, 1e-12) * total) & (total > 0) & ~lagrangian.fixed
+
     def push_inside(self) -> bool:
         """Whether x is just outside a domain, such as a logarithm's. If so, aim further in."""
         for piece, drift in self._outside:
@@ -122,7 +153,7 @@ class KKTError:
     def is_optimal(self, tol: float, decrease: float) -> bool:
         """Whether the promise holds with room to spare."""
         is_settled = decrease <= tol * self.scale + ROUNDING * self.work
-        if self.residual <= MARGIN * tol and is_settled:
+        if self.residual <= MARGIN * tol and is_settled and not self.unbalanced(tol).any():
             return True
         return self.infeasibility <= MARGIN * tol and self._is_at_floor(1e-14)
 
@@ -136,6 +167,7 @@ class KKTError:
         return (
             self.bound <= allowed + 10 * ROUNDING * self.work
             and decrease <= allowed + self._noise(1e-11)
+            and not self.unbalanced(tol).any()
         )
 
     def _is_at_floor(self, rounding: float) -> bool:

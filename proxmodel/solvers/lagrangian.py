@@ -17,7 +17,7 @@ from proxmodel import linops
 from proxmodel.composite import Composite, Function, Term
 from proxmodel.linops import Array, Explicit, Gather, LinOp, Symmetric
 from proxmodel.solvers.newton_system import NewtonSystem
-from proxmodel.solvers.scaling import Rows, one_row, typical_sizes
+from proxmodel.solvers.scaling import Rows, one_row, row_sizes, typical_sizes
 from proxmodel.solvers.slope_search import slope_search
 
 _FAR = 1e300
@@ -43,6 +43,18 @@ class Piece:
     def domain(self) -> Function | None:
         """The indicator of the function's domain."""
         return self.function.domain()
+
+    @cached_property
+    def steepness(self) -> Array:
+        """For each row of a nonsmooth penalty, about the largest slope that it can have."""
+        function, size = self.function, self.function.size
+        tail = None if function.is_smooth or function.is_indicator else function.recession()
+        if tail is None:
+            return np.zeros(size)
+        up, down = np.abs(tail.values(np.ones(size))), np.abs(tail.values(-np.ones(size)))
+        slopes = np.nan_to_num(np.maximum(up, down), posinf=0.0)
+        labels = tail.labels
+        return slopes if labels is None else (slopes / np.bincount(labels))[labels]
 
     def respond(self, z: Array) -> tuple[Array, Array]:
         """The slope at z, and the point at which that is a subgradient of the function."""
@@ -91,15 +103,14 @@ class Lagrangian:
             self._add(term, ("coupled", i))
 
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        rows = [self._rows(piece) for piece in self.pieces]
+        self._shapes = [self._rows(piece) for piece in self.pieces]
         cost = [one_row(slopes) for slopes in (self.linear, self._slopes()) if slopes.any()]
-        self.sizes, row_sizes = typical_sizes(self.size, rows + cost)
-        for piece, sizes in zip(self.pieces, row_sizes, strict=False):
-            piece.sizes = sizes
+        self.resize(typical_sizes(self.size, self._shapes + cost))
         self.fixed = self.lower == self.upper
         operators = [piece.operator for piece in self.pieces]
         self.system = NewtonSystem(operators, np.flatnonzero(~self.fixed), self.size)
         self.ridge = np.zeros(self.size)
+        self.peaks = np.zeros(self.size)  # the largest that each entry has been
 
     def _add(
         self, term: Term, owner: tuple[str, int], link: LinOp | None = None, envelope: bool = True
@@ -116,17 +127,18 @@ class Lagrangian:
             inner = part.operator if link is None else linops.compose(part.operator, link)
             self._add(Term(part.function, operator, part.argument(term.offset)), owner, inner)
 
+    def resize(self, sizes: Array) -> None:
+        """Take these as the typical sizes of the variables."""
+        self.sizes = sizes
+        for piece, shape in zip(self.pieces, self._shapes, strict=True):
+            piece.sizes = row_sizes(shape, sizes)
+
     def _slopes(self) -> Array:
         """How steeply the entrywise penalties rise with each variable, which tells its unit."""
         total = np.zeros(self.size)
         for piece in self.pieces:
-            function, ones = piece.function, np.ones(piece.function.size)
-            is_penalty = function.labels is None and not (
-                function.is_smooth or function.is_indicator
-            )
-            if is_penalty and isinstance(piece.operator, Gather) and (tail := function.recession()):
-                slopes = np.maximum(np.abs(tail.values(ones)), np.abs(tail.values(-ones)))
-                total += piece.operator.column_squares(slopes**2)
+            if piece.function.labels is None and isinstance(piece.operator, Gather):
+                total += piece.operator.column_squares(piece.steepness**2)
         return np.sqrt(total)
 
     def _rows(self, piece: Piece) -> Rows:

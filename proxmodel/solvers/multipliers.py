@@ -18,10 +18,12 @@ from proxmodel.solvers.monitor import Budget, Outcome, State
 from proxmodel.solvers.rounds import minimise_lagrangian
 from proxmodel.solvers.schedule import Schedule
 from proxmodel.solvers.separable import Separable
+from proxmodel.solvers.stopping import MARGIN
 from proxmodel.solvers.workspace import Workspace
 
 _PATIENCE = 14  # rounds without progress
 _SUSPICION = 5  # rounds without progress before asking whether there is a solution at all
+_MAX_RESIZES = 12
 _MAX_PUSHES = 3  # attempts to move a converged point inside an open domain
 
 
@@ -63,6 +65,10 @@ def multiplier_states(
         x = last.iterate.x
         if last.end != "unfinished":
             lagrangian.adopt(last.iterate.slopes)
+        if error.progress <= MARGIN * min(tol, 1e-5):
+            stuck = error.unbalanced(tol)
+            if stuck.any() and record.may_resize():
+                lagrangian.resize(np.where(stuck, 1e3, 1.0) * lagrangian.sizes)
         schedule.update(last, error)
 
 
@@ -73,6 +79,7 @@ class _Record:
 
     def __init__(self, tol: float) -> None:
         self.tol, self.largest, self.idle = tol, 0.0, 0.0
+        self._resizes = 0
         self.acceptable: KKTError | None = None  # optimal, if nothing better turns up
         self._objective, self._mark, self._first, self._pushes = np.inf, np.inf, 0.0, 0
 
@@ -87,6 +94,14 @@ class _Record:
             self._pushes, self.acceptable = self._pushes + 1, None
             return False
         return is_optimal
+
+    def may_resize(self) -> bool:
+        """Allow a few corrections of the variables' sizes. Each starts the record afresh."""
+        self._resizes += 1
+        if self._resizes <= _MAX_RESIZES:
+            self.idle, self._mark, self.largest = 0.0, np.inf, 0.0
+            del self.best
+        return self._resizes <= _MAX_RESIZES
 
     def note_progress(self, error: KKTError, is_partial: bool, may_travel: bool) -> None:
         """Count the rounds since the error last fell by a third."""

@@ -29,22 +29,23 @@ class Rows(NamedTuple):
     is_slack: Array = np.array(False)  # rows whose offset is a limit that x = 0 already meets
 
 
-def typical_sizes(size: int, blocks: Sequence[Rows]) -> tuple[Array, list[Array]]:
-    """A size for each variable, and for each row the size of its terms at those."""
+def typical_sizes(size: int, blocks: Sequence[Rows]) -> Array:
+    """A size for each variable."""
     columns = _fit_logarithms(size, blocks)
     for _ in range(3):
         load = np.zeros(size)
         for block in blocks:
-            rows = _row_sizes(block, columns)
+            rows = row_sizes(block, columns)
             load += block.operator.column_squares(1 / rows**2) * columns**2
         used = load > 0
         if used.any():
             load = np.where(used, load / np.exp(np.log(load[used]).mean()), 1.0)
             columns = columns / load**0.25
-    return columns, [_row_sizes(block, columns) for block in blocks]
+    return columns
 
 
-def _row_sizes(block: Rows, columns: Array) -> Array:
+def row_sizes(block: Rows, columns: Array) -> Array:
+    """The size of each row's terms, when the variables have the sizes `columns`."""
     squares = block.operator.row_squares(columns**2)
     groups = block.groups
     squares = (np.bincount(groups, squares) / np.maximum(np.bincount(groups, squares > 0), 1))[
@@ -74,7 +75,7 @@ class _Pattern:
         self.row_counts = self.mask @ np.ones(size.shape[1])
         self.row_logs = logs @ np.ones(size.shape[1])
         self.column_logs = logs.T @ np.ones(size.shape[0])
-        self.has_offset = (np.abs(block.offset) > 1e-100) & (self.row_counts > 0)
+        self.has_offset = (np.abs(block.offset) > 1e-40) & (self.row_counts > 0)
         self.offset_logs = np.log(np.abs(np.where(self.has_offset, block.offset, 1.0)))
 
     def spread(self, by_group: Array) -> Array:
@@ -97,26 +98,20 @@ class _Pattern:
 def _fit_logarithms(size: int, blocks: Sequence[Rows]) -> Array:
     """Fit, then refit without the offsets that are rounding noise or a stand-in for infinity."""
     patterns = [_Pattern(b) for b in blocks if b.operator.entries <= _MAX_FITTED_ENTRIES]
-    for _ in range(4):
+    for _ in range(6):
         logs = _fit(size, patterns)
-        excesses = [p.excess(logs) for p in patterns]
+        excesses = [np.where(p.has_offset, p.excess(logs), np.nan) for p in patterns]
         pairs = list(zip(patterns, excesses, strict=True))
-        top = max(
-            (e[p.has_offset & ~p.is_slack].max(initial=-np.inf) for p, e in pairs), default=-np.inf
-        )
-        dropped = False
-        for pattern, excess in pairs if top > -np.inf else ():
-            outliers = pattern.has_offset & (np.abs(excess - top + 3) > 13)
-            if (
-                len(pattern.groups) > 1
-                and not pattern.groups.any()
-                and (outliers == pattern.has_offset).all()
-            ):
-                continue  # the targets of a whole loss are never noise
-            pattern.has_offset &= ~outliers
-            dropped |= bool(outliers.any())
-        if not dropped:
+        every = np.concatenate([np.zeros(0), *(e[p.has_offset] for p, e in pairs)])
+        binding = np.concatenate([np.zeros(0), *(e[p.has_offset & ~p.is_slack] for p, e in pairs)])
+        if len(binding) == 0 or (
+            every.min() > binding.max() - 16 and every.max() < binding.max() + 10
+        ):
             break
+        # Outliers bend the fit and make good offsets look bad, so only the worst go at a time.
+        low, high = min(binding.max() - 16, every.min() + 8), binding.max() + 10
+        for pattern, excess in pairs:
+            pattern.has_offset &= (excess >= low) & (excess <= high)
     return np.exp(np.clip(logs, -200, 200))
 
 

@@ -66,7 +66,7 @@ def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
             part = np.abs(function.gradient(z)) @ sizes
             part += function.hessian(z).diagonal() @ sizes**2 / 10
             if not part > 1e-100 and not function.is_quadratic:  # flat just here, as z⁴ at 0
-                part = abs(function.value(z + sizes) - function.value(z))
+                part = np.abs(function.value(z + sizes) - function.value(z))
         elif (inside := function.interior_point()) is not None:
             inside = inside * piece.sizes if function.labels is None else inside
             part = np.abs(function.gradient(inside)) @ piece.sizes

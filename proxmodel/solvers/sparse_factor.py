@@ -28,7 +28,8 @@ class SparseFactoriser:
         """A solver for diag(diagonal) + Σ parts; None if its factor would be too full."""
         if not parts:
             return lambda rhs: (rhs.T / diagonal).T
-        matrix, size = sum(parts[1:], start=parts[0]), len(diagonal)
+        matrix: Matrix = sum(parts[1:], start=parts[0])
+        size = len(diagonal)
         matrix = matrix.T if matrix.format == "csc" else matrix.tocsr()  # it is symmetric
         rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
         width = int((rows - matrix.indices).max(initial=0))

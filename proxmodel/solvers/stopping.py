@@ -64,9 +64,17 @@ class Assessment:
     @cached_property
     def gap(self) -> Gap:
         """The duality gap at the point."""
-        noise = np.zeros(self.g.size)
-        noise[self.entries] = self._force_noise * np.sqrt(self.metric)
-        return duality_gap(self.point, self.g, self.g_value, noise)
+        point, g, entries = self.point, self.g_on_entries, self.entries
+        noise, above = self._force_noise * np.sqrt(self.metric), point.value - point.f.minimum
+        if g is not self.g and len(g.blocks) == len(self.g.blocks) and g.kernel_form is not None:
+            # The resting entries are optimal on their own, and count as a part of f.
+            rest = self.g_value - self.g.minimum - (g.value(point.x[entries]) - g.minimum)
+            above = above + rest if rest < np.inf else np.inf
+        elif g is not self.g:
+            spread = np.zeros(self.g.size)
+            spread[entries] = noise
+            g, entries, noise = self.g, slice(None), spread
+        return duality_gap(point.x[entries], -point.gradient[entries], g, above, noise)
 
     @cached_property
     def objective_noise(self) -> float:

@@ -6,12 +6,12 @@ minimises the second-order model of f plus g on those alone. For a quadratic f t
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
-from proxmodel.linops import Array, Explicit
-from proxmodel.solvers.curvature import row_curvatures
+from proxmodel.linops import Array, Explicit, Symmetric
+from proxmodel.solvers.curvature import Curvature, row_curvatures
 from proxmodel.solvers.line_search import RESOLUTION
 from proxmodel.solvers.model import minimise_model
 from proxmodel.solvers.model_steps import Progress
@@ -32,79 +32,113 @@ def working_set_states(
     point: Point, g: Separable, constant: float, tol: float, budget: Budget, workspace: Workspace
 ) -> Generator[State, None, Outcome]:
     """One state a round, until the point is optimal or progress stops."""
-    f, curvature = point.f, workspace.curvature
-    curvature.keep_only([term.operator for term in f.terms])
-    work = sum(term.operator.cost for term in f.terms)
-    work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
-    is_small, entries = work <= _SMALL_WORK, np.zeros(0, np.intp)
-    curvature.is_exact = is_small
-    reached = Progress(point.x, point.x, np.inf, 1.0, 0)
-    damping, decrease, steps, g_value = 1.0, np.inf, 10, g.value(point.x)
-    best_bound, largest, idle = np.inf, 0, 0
-    error: Assessment | None = None
+    search = _Search(point, g, constant, tol, workspace.curvature)
+    del point  # its vectors are as long as the data
     while True:
-        scores = violations(point, g)
-        if (
-            error is not None
-            and damping == 1
-            and np.count_nonzero(scores) == np.count_nonzero(scores[entries])
-        ):
-            # Nothing outside the last set wants to move, so its metric serves for the test.
-            error = Assessment(
-                point, g, constant, entries, error.g_on_entries, error.metric, g_value
-            )
-            if error.is_optimal(tol, decrease):
-                workspace.point = point
-                yield State(budget.iterations, point.x, error.objective, error.residual)
-                return error.outcome("optimal")
-        entries, is_complete = choose_entries(
-            point, g, scores, _LEAST_IF_SMALL if is_small else _LEAST, len(entries)
-        )
-        x, gradient = point.x[entries], point.gradient[entries]
-        g_here, magnitude = g.restrict(entries, point.x), point.magnitude + abs(g_value)
-        hessian = curvature.on(entries, point, row_curvatures(point, magnitude, damping), steps)
-        jacobi = g_here.tie(jacobi_metric(hessian.diagonal(), gradient, magnitude))
-        error = Assessment(point, g, constant, entries, g_here, jacobi, g_value)
-
-        is_better = error.bound < best_bound / 2 or len(entries) > largest
-        best_bound = error.bound if is_better else best_bound
-        largest, idle = max(largest, len(entries)), 0 if is_better else idle + 1
-        curvature.is_exact |= idle > (1 if is_complete and error.residual < 1e-2 else 12)
-        is_optimal = is_complete and (
-            error.is_optimal(tol, decrease)
-            or (
-                idle > 0
-                and damping == 1
-                and error.is_at_rounding
-                and error.is_optimal_at_last(tol, decrease)
-            )
-        )
-        workspace.point = point
-        yield State(budget.iterations, point.x, error.objective, error.residual)
+        is_optimal = search.examine()
+        error, workspace.point = search.error, search.point
+        yield State(budget.iterations, error.point.x, error.objective, error.residual)
         if is_optimal:
             return error.outcome("optimal")
         if not budget.left:
             return error.outcome("user_limit")
-        if idle >= _PATIENCE * (1 if is_complete else 4) or not error.bound < 1e150:
+        if search.is_stalled:
             return error.outcome("stalled")
+        search.advance(budget)
 
-        target = _inner_target(error, tol, is_complete, f.is_quadratic)
-        polish = is_complete and error.residual < (1e-2 if is_small else tol)
-        stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
-        start, before = Progress(x, gradient, np.inf, stiffness, 0), budget.iterations
-        reached = minimise_model(hessian, jacobi, g_here, start, target, budget, polish, work)
-        steps = max(steps, 2 * (budget.iterations - before))
 
-        far = point.x.copy()
+class _Search:
+    """The current point, its working set and model, and what the earlier rounds have shown."""
+
+    error: Assessment
+    hessian: Symmetric
+
+    def __init__(
+        self, point: Point, g: Separable, constant: float, tol: float, curvature: Curvature
+    ) -> None:
+        self.point, self.g, self.constant, self.tol = point, g, constant, tol
+        self.work = sum(term.operator.cost for term in point.f.terms)
+        self.work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
+        self.curvature, self.is_small = curvature, self.work <= _SMALL_WORK
+        curvature.keep_only([term.operator for term in point.f.terms])
+        curvature.is_exact = self.is_small
+        self.entries, self.is_complete = np.zeros(0, np.intp), False
+        self.g_value, self.decrease = g.value(point.x), np.inf
+        self.stiffness, self.damping, self.steps = 1.0, 1.0, 10
+        self.best_bound, self.largest, self.idle = np.inf, 0, 0
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether several rounds have gained nothing, or the point is about to overflow."""
+        patience = _PATIENCE * (1 if self.is_complete else 4)
+        return self.idle >= patience or not self.error.bound < 1e150
+
+    def examine(self) -> bool:
+        """Say whether the point is optimal. If not, choose the working set and build its model."""
+        point, g, entries = self.point, self.g, self.entries
+        scores = violations(point, g)
+        is_contained = np.count_nonzero(scores) == np.count_nonzero(scores[entries])
+        if len(entries) and is_contained and self.damping == 1:
+            # Nothing outside the last set wants to move, so its metric serves for the test.
+            self._assess(self.error.g_on_entries, self.error.metric)
+            if self.error.is_optimal(self.tol, self.decrease):
+                return True
+
+        least = _LEAST_IF_SMALL if self.is_small else _LEAST
+        entries, self.is_complete = choose_entries(point, g, scores, least, len(entries))
+        self.entries, magnitude = entries, point.magnitude + abs(self.g_value)
+        hessians = row_curvatures(point, magnitude, self.damping)
+        self.hessian = self.curvature.on(entries, point, hessians, self.steps)
+        jacobi = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
+        g_here = g.restrict(entries, point.x)
+        error = self._assess(g_here, g_here.tie(jacobi))
+
+        if error.bound < self.best_bound / 2 or len(entries) > self.largest:
+            self.best_bound, self.largest, self.idle = (
+                error.bound,
+                max(self.largest, len(entries)),
+                0,
+            )
+        else:
+            self.idle += 1
+        is_close = self.is_complete and error.residual < 1e-2
+        self.curvature.is_exact |= self.idle > (1 if is_close else 12)
+        if self.is_complete and self.idle and self.damping == 1 and error.is_at_rounding:
+            return error.is_optimal_at_last(self.tol, self.decrease)
+        return self.is_complete and error.is_optimal(self.tol, self.decrease)
+
+    def _assess(self, g_here: Separable, metric: Array) -> Assessment:
+        self.error = Assessment(
+            self.point, self.g, self.constant, self.entries, g_here, metric, self.g_value
+        )
+        return self.error
+
+    def advance(self, budget: Budget) -> None:
+        """Minimise the model on the working set, and move toward its minimiser."""
+        point, error, entries, before = self.point, self.error, self.entries, budget.iterations
+        x, gradient, g_here = point.x[entries], point.gradient[entries], error.g_on_entries
+        target = _inner_target(error, self.tol, self.is_complete, point.f.is_quadratic)
+        polish = self.is_complete and error.residual < (1e-2 if self.is_small else self.tol)
+        start = Progress(x, gradient, np.inf, self.stiffness, 0)
+        reached = minimise_model(
+            self.hessian, error.metric, g_here, start, target, budget, polish, self.work
+        )
+        self.stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
+        self.steps = max(self.steps, 2 * (budget.iterations - before))
+
+        far, g_before = point.x.copy(), g_here.value(x)
         far[entries] = reached.x
-        slope = float(gradient @ (reached.x - x)) + g_here.value(reached.x) - g_here.value(x)
-        landed, share = _line_search(point, f.at(far), slope, magnitude, g, g_value)
-        damping = max(damping / 10, 1.0) if share == 1 else min(damping * 10, 1e8)
-        decrease, g_value = point.value - landed.value + g_value, g.value(landed.x)
-        decrease -= g_value
-        if share < 1 and decrease > RESOLUTION * magnitude:
-            decrease = np.inf  # a shortened step has not settled, and its zeros are not exact
-        point = landed
+
+        def g_change(trial: Point) -> float:
+            return g_here.value(trial.x[entries]) - g_before
+
+        magnitude = point.magnitude + abs(self.g_value)
+        self.point, share = _line_search(point, point.f.at(far), entries, g_change, magnitude)
+        self.g_value = self.g.value(self.point.x)
+        self.damping = max(self.damping / 10, 1.0) if share == 1 else min(self.damping * 10, 1e8)
+        self.decrease = point.value - self.point.value - g_change(self.point)
+        if share < 1 and self.decrease > RESOLUTION * magnitude:
+            self.decrease = np.inf  # a shortened step has not settled, and its zeros are not exact
 
 
 def violations(point: Point, g: Separable) -> Array:
@@ -119,7 +153,7 @@ def choose_entries(
     if not g.has_faces or not g.blocks or g.size <= least:
         return np.arange(g.size), True
     chosen = g.free(point.x)
-    count = np.count_nonzero(chosen)
+    count = int(np.count_nonzero(chosen))
     is_full = count > 0.9 * last > 0  # the last set was far too small
     room = max(least, int(_GROWTH * count * (2 if is_full else 1)))
     violators = _worst(scores, chosen, room)
@@ -151,14 +185,13 @@ def _inner_target(error: Assessment, tol: float, is_complete: bool, is_quadratic
 
 
 def _line_search(
-    point: Point, far: Point, slope: float, magnitude: float, g: Separable, g_value: float
+    point: Point, far: Point, entries: Array, g_change: Callable[[Point], float], magnitude: float
 ) -> tuple[Point, float]:
     """Backtrack from `far` until the objective falls by a share of the model's slope."""
+    slope = float(point.gradient[entries] @ (far.x[entries] - point.x[entries])) + g_change(far)
     trial, share = far, 1.0
     for _ in range(60):
-        change = 0.0
-        if not point.f.is_quadratic:
-            change = trial.value - point.value + g.value(trial.x) - g_value
+        change = 0.0 if point.f.is_quadratic else trial.value - point.value + g_change(trial)
         if abs(change) <= RESOLUTION * magnitude:
             change = share * slope + point.bregman_to(trial) - 1e-14 * magnitude
         if change <= 1e-4 * share * slope:

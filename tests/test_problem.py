@@ -187,3 +187,13 @@ def test_kernels_work_with_nowhere_to_cache_them():
     # With this locator alone, and no folder set for it, Numba has no place for a cache.
     locked = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
     assert run_python(SOLVE.format(shape=(300, 900)), **locked) == "optimal numba"
+
+
+def test_explain_names_only_the_terms_that_moved_and_all_that_they_share():
+    x = pm.Variable(9, name="x")
+    fit = pm.sum_squares(x - np.arange(9))
+    form = pm.Problem(pm.Minimize(fit + pm.norm(x[:6]) + pm.norm(x[5:]))).canonicalize()
+    named = [[str(source) for source in part.sources] for part in (*form.blocks, *form.coupled)]
+    assert sorted(named) == [["norm2(x[5:])"], ["norm2(x[:6])"]]
+    objective = fit + pm.norm(x[:7]) + pm.norm_inf(x[5:]) + pm.norm1(x)
+    assert "share x[0:7]" in str(pm.Problem(pm.Minimize(objective)).explain())

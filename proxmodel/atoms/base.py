@@ -127,7 +127,10 @@ class Entrywise(Atom):
 
     has_domain = False
 
-    def __init__(self, x: Any, *settings: Expression) -> None:
+    def __init__(self, x: Any) -> None:
+        self._attach(x)
+
+    def _attach(self, x: Any, *settings: Expression) -> None:
         x = as_expression(x)
         self.labels = x.labels
         super().__init__((x, *settings), x.shape)

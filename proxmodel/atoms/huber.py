@@ -40,7 +40,7 @@ class huber(Entrywise):
             raise DataError(
                 f"huber's M is {M}. It must be a number ≥ 0, or a Parameter with nonneg=True."
             )
-        super().__init__(x, M)
+        self._attach(x, M)
 
     def numeric(self, *values: Any) -> Any:
         x, M = values[0], values[1].item()
@@ -64,6 +64,9 @@ class huber(Entrywise):
 
 class _HuberOfPos(Entrywise):
     title, slope, range_signs = "huber_of_pos", INCREASING, NONNEG
+
+    def __init__(self, x: Expression, M: Expression) -> None:
+        self._attach(x, M)
 
     def numeric(self, *values: Any) -> Any:
         inner = np.clip(values[0], 0.0, values[1].item())

@@ -46,6 +46,9 @@ class norm1(_Norm):
     formula, notation = Formula("Σ |xᵢ|", r"\|x\|_1"), r"\left\|#\right\|_1"
     examples = ("norm1(x)", "norm1(X, axis=1)")
 
+    def __init__(self, expr: Any, axis: Any = None, keepdims: bool = False) -> None:
+        super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
+
     def numeric(self, *values: Any) -> Any:
         return np.sum(np.abs(values[0]), **self.options)
 
@@ -120,6 +123,9 @@ class norm_inf(_Norm):
     title = "norm_inf"
     formula, notation = Formula("maxᵢ |xᵢ|", r"\|x\|_\infty"), r"\left\|#\right\|_\infty"
     examples = ("norm_inf(x)", "norm_inf(X, axis=0)")
+
+    def __init__(self, expr: Any, axis: Any = None, keepdims: bool = False) -> None:
+        super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
 
     def numeric(self, *values: Any) -> Any:
         return np.max(np.abs(values[0]), **self.options)

@@ -148,6 +148,9 @@ class _Kinked(Entrywise):
 
     title, range_signs, numeric = "scalene", NONNEG, scalene.numeric
 
+    def __init__(self, x: Expression, alpha: Expression, beta: Expression) -> None:
+        self._attach(x, alpha, beta)
+
     def function(self, weights: Weights) -> Function:
         alpha, beta = (spread(arg.array(), self.shape) for arg in self.args[1:])
         return Piecewise.kinked(self.size, -weights * beta, weights * alpha)

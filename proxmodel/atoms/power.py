@@ -160,6 +160,9 @@ class sum_squares(Reduction):
     formula, notation = Formula("Σ xᵢ²", r"\sum_i x_i^2"), r"\left\|#\right\|_2^2"
     examples = ("sum_squares(x)", "sum_squares(X, axis=0)")
 
+    def __init__(self, expr: Any, axis: Any = None, keepdims: bool = False) -> None:
+        super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
+
     def numeric(self, *values: Any) -> Any:
         return np.sum(values[0] * values[0], **self.options)
 

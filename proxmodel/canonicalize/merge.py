@@ -9,7 +9,7 @@ import numpy as np
 
 from proxmodel import linops
 from proxmodel.composite import Term
-from proxmodel.linops import Coordinates, Gather
+from proxmodel.linops import Array, Coordinates, Gather
 
 
 def merge_terms(terms: Sequence[Term]) -> tuple[list[Term], list[tuple[int, slice]]]:
@@ -42,5 +42,29 @@ def _joined(terms: list[Term]) -> Term:
         type(terms[0].function).concatenate([term.function for term in terms]),
         linops.stack([term.operator for term in terms]),
         np.concatenate([term.offset for term in terms]),
-        tuple(dict.fromkeys(source for term in terms for source in term.sources)),
+        MergedSources.of(terms),
     )
+
+
+class MergedSources(tuple[Any, ...]):
+    """The sources of a merged term, which still know their own rows."""
+
+    members: list[Sequence[Any]]
+    stops: Array
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> MergedSources:
+        """The sources of these terms, laid end to end."""
+        merged = cls(dict.fromkeys(source for term in terms for source in term.sources))
+        merged.members = [term.sources for term in terms]
+        merged.stops = np.cumsum([term.function.size for term in terms])
+        return merged
+
+
+def sources_of(term: Term, rows: Array) -> Sequence[Any]:
+    """The parts of the model that these rows of the term came from."""
+    sources = term.sources
+    if not isinstance(sources, MergedSources) or len(rows) == term.function.size:
+        return sources
+    used = np.unique(np.searchsorted(sources.stops, rows, side="right")).tolist()
+    return tuple(dict.fromkeys(source for member in used for source in sources.members[member]))

@@ -39,11 +39,11 @@ def overlap_note(
     return Note("separate", text, sources, Overlap(first, second, entries))
 
 
-def coupled_notes(term: Term, rows: int, was_candidate: bool) -> list[Note]:
-    """Why `rows` of the term are coupled, and a faster spelling if one is known."""
+def coupled_notes(term: Term, is_partial: bool, was_candidate: bool) -> list[Note]:
+    """Why the term, or a part of its source, is coupled, and a faster spelling if one is known."""
     function, subject = term.function, names(term.sources, term.function.name)
-    if rows < function.size:
-        subject = f"{rows} of the {function.size} rows of {subject}"
+    if is_partial:
+        subject = f"{function.size} of the rows of {subject}"
     if was_candidate:
         why = (
             "no proved rule fuses it with the terms on the same entries, and g keeps "
@@ -59,9 +59,12 @@ def coupled_notes(term: Term, rows: int, was_candidate: bool) -> list[Note]:
 
 def _advice(function: Function, was_candidate: bool) -> str | None:
     if isinstance(function, GroupNorm):
-        if function.blocks.count > 1 and was_candidate:
-            return "Groups that are disjoint or nested have an exact prox, and solve faster."
-        if function.blocks.count == 1 and not was_candidate:
+        if was_candidate:
+            return (
+                "Groups that are disjoint or nested, with only sign constraints or ℓ1 beside "
+                "them, have an exact prox and solve faster."
+            )
+        if function.blocks.count == 1:
             return (
                 "If this norm measures a fit, sum_squares is smooth and solves faster. It gives "
                 "the same solutions, at other values of the penalty weights."

@@ -20,6 +20,7 @@ from proxmodel.canonicalize.contradictions import (
     part_against_bounds,
 )
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE, Fusion, fuse
+from proxmodel.canonicalize.merge import sources_of
 from proxmodel.canonicalize.narrate import coupled_notes, names, overlap_note
 from proxmodel.canonicalize.notes import Note
 from proxmodel.canonicalize.recognize import (
@@ -158,10 +159,13 @@ class _Sorter:
         self.contradiction = self.contradiction or reason
 
     def _sources(self, *ids: Array) -> Sequence[Any]:
-        used = distinct(*[self.term_of[rows] for rows in ids]).tolist()
-        if len(used) == 1:
-            return self.terms[used[0]].sources
-        return [source for term in used for source in self.terms[term].sources]
+        rows = np.concatenate(ids)
+        owners = self.term_of[rows]
+        found = [
+            sources_of(self.terms[term], rows[owners == term] - self.ids[term][0])
+            for term in distinct(owners).tolist()
+        ]
+        return found[0] if len(found) == 1 else [source for part in found for source in part]
 
     def _recognize(self) -> None:
         """Find the candidates for g."""
@@ -260,8 +264,16 @@ class _Sorter:
         edges, crowded = term_graph(self.size, [index for _, index in nodes])
         for first, second, entries in edges[:_MAX_NOTES]:
             ends = self._sources(nodes[first][0]), self._sources(nodes[second][0])
+            if first == second:
+                ends = ends[0], ends[0]
+            elif len(nodes) > 2:  # an edge leaves out the entries that a node in between also reads
+                entries = nodes[first][1][np.isin(nodes[first][1], nodes[second][1])]
             self.notes.append(overlap_note(*ends, entries, self.describe))
         return crowded
+
+    def _absorbed_sources(self, ids: Array) -> Sequence[Any]:
+        absorbed = ids[self.absorbed[ids]]
+        return self._sources(absorbed) if len(absorbed) else ()
 
     def _leftovers(self) -> tuple[list[Term], list[Array]]:
         """The coupled terms, and their rows."""
@@ -270,11 +282,17 @@ class _Sorter:
             rows = np.flatnonzero(~self.absorbed[ids])
             if len(rows) == 0:
                 continue
-            if len(coupled) < _MAX_NOTES:
-                self.notes += coupled_notes(term, len(rows), bool(self.recognized[ids[rows]].any()))
             if len(rows) < len(ids):
-                operator = compose(Gather(rows, len(ids)), term.operator)
-                term = Term(term.function.restrict(rows), operator, term.offset[rows], term.sources)
+                operator, sources = (
+                    compose(Gather(rows, len(ids)), term.operator),
+                    sources_of(term, rows),
+                )
+                term = Term(term.function.restrict(rows), operator, term.offset[rows], sources)
+            if len(coupled) < _MAX_NOTES:
+                is_partial = bool(set(term.sources) & set(self._absorbed_sources(ids)))
+                self.notes += coupled_notes(
+                    term, is_partial, bool(self.recognized[ids[rows]].any())
+                )
             coupled.append(term)
             coupled_ids.append(ids[rows])
         return coupled, coupled_ids

@@ -91,7 +91,26 @@ class Budget(Function):
         return self.with_entrywise(self.entrywise.scaled(weight))
 
     def prox(self, v: Array, u: Array) -> Array:
-        return self.solve(v, u)[0]
+        z = self._by_sorting(v, u) if self._is_one_simplex else None
+        return self.solve(v, u)[0] if z is None else z
+
+    @cached_property
+    def _is_one_simplex(self) -> bool:
+        if not (self.is_indicator and self.blocks.count == 1 and self.size <= 2000):
+            return False
+        ends, is_equality = self.entrywise.table[:2], self.floor[0] == self.ceiling[0] > 0
+        return bool(
+            is_equality and self.normal.min() > 0 and not ends[0].any() and ends[1].min() == np.inf
+        )
+
+    def _by_sorting(self, v: Array, u: Array) -> Array | None:
+        """ν is the largest of the multipliers that the k highest entries would need alone."""
+        rate, total = self.normal / u, self.floor[0]
+        order = np.argsort(v / -rate)
+        normal = self.normal[order]
+        nu = (((normal * v[order]).cumsum() - total) / (normal * rate[order]).cumsum()).max()
+        z = np.maximum(v - nu * rate, 0.0)
+        return z if abs(self.normal @ z - total) <= 2 * self.rounding[0] * total else None
 
     def solve(self, v: Array, u: Array) -> tuple[Array, Array]:
         """The prox, and each block's multiplier ν."""

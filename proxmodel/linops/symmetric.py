@@ -128,6 +128,8 @@ class Explicit(Symmetric):
         return self.array if self.weight == 1 else self.weight * self.array
 
     def block(self, index: Array) -> Array:
+        if isinstance(self.array, np.ndarray) and np.array_equal(index, np.arange(self.size)):
+            return self.weight * (self.array.T if self.array.flags.f_contiguous else self.array)
         block = dense(
             self.array[index][:, index]
             if sp.issparse(self.array)

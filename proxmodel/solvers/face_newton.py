@@ -36,8 +36,39 @@ def newton_step(
     else:
         target = x[free] + _by_products(hessian, slope, face, free, metric, budget)
 
-    g_value, is_exact = g.value(x), face.hessian is None and isinstance(hessian, Explicit)
-    for _ in range(1 if is_exact else 6):
+    is_exact = face.hessian is None and isinstance(hessian, Explicit)
+    return _accept(hessian, gradient, x, g, face, target, metric, 1 if is_exact else 6)
+
+
+def predicted_step(
+    hessian: Symmetric, gradient: Array, x: Array, g: Separable, metric: Array, trend: Array
+) -> tuple[Array, Array] | None:
+    """The same within the span of the rows of `trend`: how the last few solutions moved."""
+    face = g.face(x)
+    directions = trend * face.free
+    images = np.array([hessian.apply(d) for d in directions])
+    if face.hessian is not None:
+        images += [face.hessian.apply(d) for d in directions]
+    matrix = directions @ images.T
+    if not (matrix.diagonal() > 0).all():
+        return None
+    shares = Cholesky(matrix, shift=1e-6).solve(directions @ -(gradient + face.gradient))
+    return _accept(hessian, gradient, x, g, face, (x + shares @ directions)[face.free], metric, 1)
+
+
+def _accept(
+    hessian: Symmetric,
+    gradient: Array,
+    x: Array,
+    g: Separable,
+    face: Face,
+    target: Array,
+    metric: Array,
+    tries: int,
+) -> tuple[Array, Array] | None:
+    """Move the free entries toward `target`, if that lowers the model."""
+    free, g_value = np.flatnonzero(face.free), g.value(x)
+    for _ in range(tries):
         trial = x.copy()
         trial[free] = np.clip(target, face.lower[free], face.upper[free])
         if _leaves_domain(g, trial, metric):

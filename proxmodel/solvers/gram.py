@@ -15,31 +15,44 @@ _CHUNK = 500_000  # entries of scaled data held at once
 _SIMILAR = 0.1  # weights that differ by less than this share keep their Gram matrix
 
 
-def weighted_gram(columns: Matrix, weights: Array) -> Array:
-    """Cᵀ diag(weights) C, dense, in the precision of C."""
+def weighted_gram(columns: Matrix, weights: Array, dtype: Any = None) -> Array:
+    """Cᵀ diag(weights) C, dense, in the precision of C unless another is asked for."""
+    dtype = dtype or columns.dtype
     if isinstance(columns, np.ndarray) and columns.size <= 4000:
-        return (columns.T * weights).astype(columns.dtype, copy=False) @ columns
+        return ((columns.T * weights) @ columns).astype(dtype, copy=False)
     used = np.flatnonzero(weights)
     if 4 * len(used) < 3 * len(weights):
         columns, weights = columns[used], weights[used]
     rows, size = columns.shape
     if not isinstance(columns, np.ndarray):
         if columns.nnz < 0.05 * rows * size or rows * size > 100 * _CHUNK:
-            return (columns.T @ linops.scale_rows(columns, weights)).toarray()
+            return (columns.T @ linops.scale_rows(columns, weights)).toarray().astype(dtype)
         columns = columns.toarray()
-    weights = weights.astype(columns.dtype, copy=False)
     if rows == 0 or weights.min() < 0:
-        return columns.T @ (columns * weights[:, None])
-    if (weights == weights[0]).all():
+        return (columns.T @ (columns * weights[:, None])).astype(dtype, copy=False)
+    is_uniform = bool((weights == weights[0]).all())
+    if is_uniform and dtype == columns.dtype:
         gram = columns.T @ columns
         gram *= weights[0]
         return gram
-    height, roots = max(_CHUNK // max(size, 1), 2 * size), np.sqrt(weights[:, None])
-    chunk = columns[:height] * roots[:height]
-    gram = chunk.T @ chunk
-    for top in range(height, rows, height):
-        chunk = columns[top : top + height] * roots[top : top + height]
-        gram += chunk.T @ chunk
+    height, roots = (
+        max(_CHUNK // max(size, 1), 2 * size),
+        np.sqrt(weights[:, None]).astype(columns.dtype),
+    )
+    chunk = np.empty_like(columns[:height], dtype)
+    gram, part = np.empty((size, size), dtype), np.empty((size, size), dtype)
+    for top in range(0, rows, height):
+        band = slice(top, top + height)
+        scaled = chunk[: len(roots[band])]
+        if is_uniform:
+            scaled[:] = columns[band]
+        else:
+            np.multiply(columns[band], roots[band], out=scaled, casting="same_kind")
+        np.matmul(scaled.T, scaled, out=part if top else gram)
+        if top:
+            gram += part
+    if is_uniform:
+        gram *= weights[0]
     return gram
 
 
@@ -125,6 +138,11 @@ class DenseGramCache(GramCache):
         return Implicit(product, diagonal[slots].astype(float))
 
     def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
+        if len(entries) == self.operator.shape[1] and isinstance(self.operator, Dense):
+            # No column can ever be added, so none is kept.
+            self._gram = weighted_gram(self.operator.array, weights, self.dtype)
+            self._weights, self._columns = weights, np.zeros((0, 0))
+            return self._hold(entries)
         count = len(self._held)
         slots = self._fetch(entries, has_room=keep_weights)
         total = len(self._held)
@@ -148,6 +166,8 @@ class DenseGramCache(GramCache):
 
     def _fetch(self, entries: Array, has_room: bool) -> Array:
         """Hold these columns, and return the slots of the new ones. With room, idle ones stay."""
+        if len(self._columns) == 0:
+            self._hold(entries[:0])
         is_new = self._slots[entries] < 0
         is_idle = np.ones(len(self._held), bool)
         is_idle[self._slots[entries[~is_new]]] = False

@@ -40,13 +40,15 @@ class KKTError:
         self.size = max(float(np.sqrt(np.mean((x / sizes) ** 2))), least_size)
         reach = np.where(lagrangian.fixed, 0.0, np.maximum(np.abs(x), self.size * sizes))
         self.dual = float(np.abs(force) @ reach)
+        # What is forgiven must not grow with a size that x has never had.
+        self._modest = np.maximum(np.abs(x), np.minimum(reach, lagrangian.peaks))
 
         varying = float(lagrangian.linear @ x)
         self.floor = -np.inf if lagrangian.linear.any() else 0.0
         self._outside: list[tuple[Piece, float]] = []
         self.primal = self.infeasibility = curvature = 0.0
         # The size of the objective's parts. Multipliers stay out of it, as they may be wild.
-        self.work = float(np.abs(lagrangian.linear) @ np.maximum(np.abs(x), self.size * sizes))
+        self.work = float(np.abs(lagrangian.linear) @ self._modest)
         self.arguments = [piece.operator.matvec(x) + piece.offset for piece in lagrangian.pieces]
         for piece, z, y, anchor in zip(
             lagrangian.pieces, self.arguments, iterate.slopes, iterate.anchors, strict=True
@@ -72,10 +74,10 @@ class KKTError:
                 # y = ρ(v − p) is a subgradient only to within the rounding of p, times ρ.
                 counts = y != 0 if function.is_indicator else 1.0
                 self.dual += EPSILON * float((piece.penalty * counts) @ anchor**2)
-            if piece.domain is None or function.is_smooth:
-                self.work += float(
-                    np.abs(y) @ np.maximum(np.abs(anchor), rows * (piece.domain is None))
-                )
+            if piece.domain is None:
+                self.work += float(np.abs(y) @ np.sqrt(piece.operator.row_squares(self._modest**2)))
+            elif function.is_smooth:
+                self.work += float(np.abs(y) @ np.abs(anchor))
             if piece.domain is not None and piece.owner[0] != "blocks":
                 excess = np.abs(z - piece.domain.prox_near(z, piece.penalty, anchor))
                 own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
@@ -190,7 +192,7 @@ class KKTError:
 
     @cached_property
     def _row_sizes(self) -> list[Array]:
-        squares = np.maximum(np.abs(self.x), 1e-2 * self.size * self.lagrangian.sizes) ** 2
+        squares = np.maximum(np.abs(self.x), 1e-2 * self._modest) ** 2
         pieces = self.lagrangian.pieces
         return [np.sqrt(p.operator.row_squares(squares)) + np.abs(p.offset) for p in pieces]
 

@@ -23,13 +23,13 @@ def minimise_model(
     target: float,
     budget: Budget,
     polish: bool,
-    round_work: float,
+    spare_work: float,
 ) -> Progress:
     """Reduce the residual of ∇ᵀd + ½dᵀHd + g(x + d) to `target`.
 
-    `polish` asks for a Newton step even if gradient steps get there. `round_work` is the cost of
-    a full gradient, in multiplications. The result is always the output of a prox, so
-    its zeros and constraints are exact.
+    `polish` asks for a Newton step even if gradient steps get there. `spare_work` is how many
+    multiplications are worth spending beyond the target. The result is always the output of a
+    prox, so its zeros and constraints are exact.
     """
     gram = hessian.array if isinstance(hessian, Explicit) else None
     form = g.kernel_form if gram is not None and gram.dtype == np.float32 else None
@@ -53,10 +53,7 @@ def minimise_model(
     # About what one Newton step costs, so that neither method can waste much.
     count = 150 if form is not None else 50 if gram is None else 5 + len(jacobi) // 8
     polish = polish and gram is not None
-    # Steps that cost little next to a round are worth taking beyond the target.
-    spare = (
-        0 if form is None else min(int(3 * (round_work + 1e6) / (len(jacobi) ** 2 + 2e4)), count)
-    )
+    spare = 0 if form is None else min(int(spare_work / (len(jacobi) ** 2 + 2e4)), count)
     reached = steps(start, spare, DBB_STEPS, target / 100) if spare > DBB_STEPS else start
     if reached.residual > target:
         reached = steps(

@@ -12,6 +12,7 @@ import numpy as np
 
 from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.solvers.curvature import Curvature, row_curvatures
+from proxmodel.solvers.face_newton import predicted_step
 from proxmodel.solvers.line_search import RESOLUTION
 from proxmodel.solvers.model import minimise_model
 from proxmodel.solvers.model_steps import Progress
@@ -24,6 +25,8 @@ from proxmodel.solvers.workspace import Workspace
 _LEAST, _LEAST_IF_SMALL = 120, 25  # new entries a round
 _GROWTH = 0.7  # the same, as a share of the free entries, if that is more
 _NEARLY = 1.1  # an entry that would move under this multiple of its force may as well come too
+_MAX_WHOLE = 1500  # entries
+_MIN_PREDICTED = 200  # entries; with fewer, a prediction costs more than the steps it saves
 _PATIENCE = 8  # rounds without progress
 _SMALL_WORK = 60_000  # below this many multiplications a gradient, compiling never pays
 
@@ -33,6 +36,7 @@ def working_set_states(
 ) -> Generator[State, None, Outcome]:
     """One state a round, until the point is optimal or progress stops."""
     search = _Search(point, g, constant, tol, workspace.curvature)
+    search.trend = workspace.trend(point.x)
     del point  # its vectors are as long as the data
     while True:
         is_optimal = search.examine()
@@ -52,6 +56,7 @@ class _Search:
 
     error: Assessment
     hessian: Symmetric
+    trend: list[Array]  # how the last few solutions moved
 
     def __init__(
         self, point: Point, g: Separable, constant: float, tol: float, curvature: Curvature
@@ -61,7 +66,10 @@ class _Search:
         self.work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
         self.curvature, self.is_small = curvature, self.work <= _SMALL_WORK
         curvature.keep_only([term.operator for term in point.f.terms])
-        curvature.is_exact = self.is_small
+        curvature.is_exact = self._was_exact = self.is_small
+        # With tall data, or a given matrix, the whole Hessian spares all further passes.
+        is_tall = g.size <= _MAX_WHOLE and self.work >= g.size**2
+        self._suits_whole = is_tall and point.f.is_quadratic and not self.is_small
         self.entries, self.is_complete = np.zeros(0, np.intp), False
         self.g_value, self.decrease = g.value(point.x), np.inf
         self.stiffness, self.damping, self.steps = 1.0, 1.0, 10
@@ -84,11 +92,18 @@ class _Search:
             if self.error.is_optimal(self.tol, self.decrease):
                 return True
 
-        least = _LEAST_IF_SMALL if self.is_small else _LEAST
-        entries, self.is_complete = choose_entries(point, g, scores, least, len(entries))
-        self.entries, magnitude = entries, point.magnitude + abs(self.g_value)
-        hessians = row_curvatures(point, magnitude, self.damping)
-        self.hessian = self.curvature.on(entries, point, hessians, self.steps)
+        last, magnitude = len(entries), point.magnitude + abs(self.g_value)
+        if last < g.size or not self._suits_whole:
+            least = _LEAST_IF_SMALL if self.is_small else _LEAST
+            entries, self.is_complete = choose_entries(point, g, scores, least, last)
+        if self._suits_whole and last and 4 * len(entries) > g.size:
+            entries, self.is_complete = np.arange(g.size), True
+        self.entries = entries
+        is_kept = point.f.is_quadratic and last == len(entries) == g.size
+        if not is_kept or self._was_exact != self.curvature.is_exact:
+            hessians = row_curvatures(point, magnitude, self.damping)
+            self.hessian = self.curvature.on(entries, point, hessians, self.steps)
+            self._was_exact = self.curvature.is_exact
         jacobi = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
         g_here = g.restrict(entries, point.x)
         error = self._assess(g_here, g_here.tie(jacobi))
@@ -117,11 +132,17 @@ class _Search:
         """Minimise the model on the working set, and move toward its minimiser."""
         point, error, entries, before = self.point, self.error, self.entries, budget.iterations
         x, gradient, g_here = point.x[entries], point.gradient[entries], error.g_on_entries
-        target = _inner_target(error, self.tol, self.is_complete, point.f.is_quadratic)
+        target = _inner_target(error, self.tol, self.is_complete, bool(self.trend))
         polish = self.is_complete and error.residual < (1e-2 if self.is_small else self.tol)
         start = Progress(x, gradient, np.inf, self.stiffness, 0)
+        if self.trend and self.g.has_faces and len(entries) > _MIN_PREDICTED:
+            trend, self.trend = np.array([move[entries] for move in self.trend]), []
+            if ahead := predicted_step(self.hessian, gradient, x, g_here, error.metric, trend):
+                start = start._replace(x=ahead[0], gradient=ahead[1])
+        # While the set or the model may change, steps that cost less than a round can save one.
+        spare = 0.0 if self.is_complete and point.f.is_quadratic else 3 * (self.work + 1e6)
         reached = minimise_model(
-            self.hessian, error.metric, g_here, start, target, budget, polish, self.work
+            self.hessian, error.metric, g_here, start, target, budget, polish, spare
         )
         self.stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
         self.steps = max(self.steps, 2 * (budget.iterations - before))
@@ -174,11 +195,14 @@ def _worst(scores: Array, excluded: Array, count: int) -> Array:
     return candidates[scores >= np.partition(scores, -count)[-count]]
 
 
-def _inner_target(error: Assessment, tol: float, is_complete: bool, is_quadratic: bool) -> float:
+def _inner_target(error: Assessment, tol: float, is_complete: bool, is_warm: bool) -> float:
     """The residual to solve the model to: loosely while the set or the model may still change."""
+    is_quadratic = error.point.f.is_quadratic
     if not is_complete:
         return 0.1 * error.step
     share = min(0.03, error.residual**2 if is_quadratic else error.residual**0.5)
+    if is_quadratic and (is_warm or error.g_on_entries is error.g):
+        share = 1e-6  # the set is unlikely to change, so go as far as single precision allows
     enough = 0.1 * tol if error.residual > tol else 0.1 * MARGIN * tol
     share = max(share, min(0.03, enough / error.residual if error.residual else 1.0))
     return max(share * error.step, 1e-16 * error.norm)

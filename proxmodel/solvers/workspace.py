@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 from proxmodel.linops import Array
 from proxmodel.solvers.curvature import Curvature
 from proxmodel.solvers.lagrangian import Iterate, Lagrangian
@@ -19,7 +21,13 @@ class Workspace:
         self.curvature = Curvature()
         self.x: Array | None = None  # auxiliary variables included
         self.point: Point | None = None  # with its gradient, which holds while f is the same
+        self._starts: list[Array] = []
         self.multipliers: list[tuple[tuple[str, int], Array]] | None = None
+
+    def trend(self, start: Array) -> list[Array]:
+        """Note where a solve starts, and return the moves between the last few starts."""
+        self._starts = [x for x in self._starts[-2:] if len(x) == len(start)] + [start]
+        return [later - earlier for earlier, later in pairwise(self._starts)]
 
     def remember(self, lagrangian: Lagrangian, iterate: Iterate) -> None:
         """Keep the iterate's multipliers."""

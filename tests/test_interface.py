@@ -1,0 +1,184 @@
+"""The public interface. Later releases may add to it, but never take away or rename."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import proxmodel as pm
+from tests.problems import lasso
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+# Each call with its parameters and their defaults.
+CALLS = """
+Constant(value, name=None)
+Maximize(expr)
+Minimize(expr)
+Parameter(shape=(), name=None, value=None, **attributes)
+Problem(objective, constraints=None)
+Variable(shape=(), name=None, **attributes)
+abs(x)
+bmat(block_lists)
+box(x, lower, upper)
+broadcast_to(expr, shape)
+check_atom(atom, shape=5, scale=1.0)
+concatenate(arg_list, axis=0)
+consensus(xs)
+convolve(lh_expr, rh_expr)
+cumsum(expr, axis=0)
+diag(expr, k=0)
+diff(x, k=1, axis=0)
+dotsort(X, W)
+elastic_net(x, l1, l2)
+entr(x)
+exp(x)
+from_cvxpy(problem)
+graph_tv(x, graph, weight='weight')
+group_norm(x, groups, weights=None)
+hstack(arg_list)
+huber(x, M=1)
+indicator(constraints)
+inv_pos(x)
+kl_div(x, y)
+kron(lh_expr, rh_expr)
+lambda_max(A)
+lambda_min(X)
+log(x)
+log1p(x)
+log_det(A)
+log_sum_exp(x, axis=None, keepdims=False)
+logistic(x)
+logistic_loss(z, y)
+matmul(lh_exp, rh_exp)
+max(x, axis=None, keepdims=False)
+maximum(arg1, arg2, *args)
+mean(x, axis=None, keepdims=False)
+min(x, axis=None, keepdims=False)
+minimum(arg1, arg2, *args)
+mixed_norm(X, p=2, q=1)
+multiply(lh_expr, rh_expr)
+neg(x)
+nonneg(x)
+norm(x, p=2, axis=None, keepdims=False)
+norm1(expr, axis=None, keepdims=False)
+norm2(x, axis=None)
+normNuc(A)
+norm_inf(expr, axis=None, keepdims=False)
+outer(x, y)
+pnorm(x, p=2, axis=None, keepdims=False, max_denom=1024, approx=True)
+pos(x)
+power(x, p, max_denom=1024, approx=True)
+prox(g, v, metric=1.0)
+psd_wrap(arg)
+quad_form(x, P, assume_PSD=False)
+quad_over_lin(x, y, axis=None, keepdims=False)
+quadratic(x, Q, q=None, p=0)
+register_cvxpy()
+rel_entr(x, y)
+reshape(expr, shape, order=None)
+scalar_product(x, y)
+scalene(x, alpha, beta)
+sigma_max(A)
+simplex(x, total=1, axis=None)
+sqrt(x)
+square(x)
+squeeze(expr, axis=None)
+stack(arrays, axis=0)
+sum(expr, axis=None, keepdims=False)
+sum_largest(x, k, axis=None, keepdims=False)
+sum_smallest(x, k, axis=None, keepdims=False)
+sum_squares(expr, axis=None, keepdims=False)
+trace(expr)
+transpose(expr, axes=None)
+tv(value, *args)
+upper_tri(expr)
+vdot(x, y)
+vec(X, order=None)
+vstack(arg_list)
+Problem.solve(solver='auto', *, tol=1e-06, max_iters=100000, time_limit=None, warm_start=True, verbose=False, callback=None, **options)
+Problem.iterate(solver='dbb', *, tol=1e-06, max_iters=100000, time_limit=None, warm_start=True, **options)
+Problem.path(parameter, values=None, **options)
+Problem.canonicalize()
+Problem.explain()
+Problem.to_cvxpy()
+Problem.compare(solver=None, **options)
+Problem.variables()
+Problem.parameters()
+Problem.is_dcp(dpp=False)
+MetricRule.update(s, y, metric)
+SmoothAtom.value(z)
+SmoothAtom.gradient(z)
+ProxAtom.value(z)
+ProxAtom.prox(v, metric)
+plot.convergence(problem, solvers=('dbb', 'bb', 'fista', 'pg'), *, start=None, tol=1e-09, max_iters=500, ax=None, **options)
+plot.graph(problem, *, ax=None)
+plot.iterates(problem, start=None, *, solver='dbb', step=2, max_iters=30, ax=None, **options)
+plot.metric(problem, *, solver='dbb', start=None, entries=20, max_iters=40, ax=None, **options)
+plot.path(result, variable=None, *, names=None, ax=None)
+plot.prox(g, metrics=(0.5, 1.0, 4.0), *, limits=(-3.0, 3.0), ax=None)
+""".strip().splitlines()  # noqa: E501
+
+NAMES = """
+Constraint DCPError DataError Expression MetricRule ProxAtom ProxmodelError ProxmodelWarning
+ShapeError SmoothAtom UnsupportedError plot
+INFEASIBLE INFEASIBLE_INACCURATE OPTIMAL OPTIMAL_INACCURATE SOLVER_ERROR UNBOUNDED
+UNBOUNDED_INACCURATE USER_LIMIT
+"""
+
+MEMBERS = {
+    "Problem": "status value solver_stats objective constraints var_dict param_dict",
+    "expression": """value shape size ndim T curvature sign name variables parameters is_dcp
+        is_convex is_concave is_affine is_constant is_nonneg is_nonpos sum mean max min reshape
+        flatten cumsum trace""",
+    "constraint": "dual_value violation residual value shape args is_dcp",
+    "form": "smooth blocks coupled is_separable",
+    "stats": "solver_name setup_time solve_time num_iters residual gap history extra_stats",
+    "record": "iteration objective residual seconds",
+    "state": """iteration x objective residual previous gradient metric backtracks gradient_step
+        bb1 bb2""",
+    "path": "parameter values solutions objectives statuses",
+}
+
+
+def signature(name):
+    target = pm
+    for part in name.split("."):
+        target = getattr(target, part)
+    full = inspect.signature(target)
+    bare = [p.replace(annotation=p.empty) for p in full.parameters.values() if p.name != "self"]
+    return name + str(inspect.Signature(bare))
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_signatures(call):
+    assert signature(call.partition("(")[0]) == call
+
+
+def test_nothing_else_is_exported():
+    calls = {call.partition("(")[0] for call in CALLS}
+    assert set(pm.__all__) == {name for name in calls if "." not in name} | set(NAMES.split())
+    assert {f"plot.{name}" for name in pm.plot.__all__} <= calls
+
+
+def test_members():
+    weight = pm.Parameter(nonneg=True, value=20.0)
+    problem, x = lasso(weight=weight)
+    state, path = next(problem.iterate()), problem.path(weight, [20.0])
+    stats = problem.solver_stats
+    objects = [problem, x + 1, x >= 0, problem.canonicalize(), stats, stats.history[0], state, path]
+    for thing, members in zip(objects, MEMBERS.values(), strict=True):
+        assert [name for name in members.split() if not hasattr(thing, name)] == []
+
+
+@pytest.mark.parametrize("name", pm.__all__)
+def test_every_name_is_documented(name):
+    manual = (DOCS / "api.md").read_text("utf-8") + (DOCS / "atoms.md").read_text("utf-8")
+    assert re.search(rf"[`( ]{name}[`(]", manual)
+    assert name.isupper() or getattr(pm, name).__doc__
+
+
+def test_errors_share_one_base():
+    for error in (pm.ShapeError, pm.DataError, pm.DCPError, pm.UnsupportedError):
+        assert issubclass(error, pm.ProxmodelError)

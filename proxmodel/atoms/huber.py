@@ -65,7 +65,7 @@ class huber(Entrywise):
 class _HuberOfPos(Entrywise):
     title, slope, range_signs = "huber_of_pos", INCREASING, NONNEG
 
-    def __init__(self, x: Expression, M: Expression) -> None:
+    def __init__(self, x: Any, M: Any) -> None:
         self._attach(x, M)
 
     def numeric(self, *values: Any) -> Any:

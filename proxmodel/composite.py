@@ -70,6 +70,7 @@ class Function:
     has_prox = False
     is_indicator = False  # 0 on its domain
     is_homogeneous = False  # φ(tz) = tφ(z) for t > 0: a norm or a cone
+    is_curved = False  # a set such as eᶻ ≤ t, whose entries have unrelated units and no bound
     has_faces = False  # has `violation`, `face` and `restrict` to any entries it rests on
 
     labels: Array | None = None  # each entry's block, 0, 1, …; None if each is its own

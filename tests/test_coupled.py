@@ -105,7 +105,7 @@ def test_what_is_in_g_stays_exact():
 
 def test_matrix_free_operators_are_never_written_out():
     rng = np.random.default_rng(0)
-    K = sp.random_array((300, 500), density=0.02, rng=rng, format="csr")
+    K = sp.csr_array(rng.random((300, 500)) * (rng.random((300, 500)) < 0.02))
     y, operator = rng.normal(size=500), aslinearoperator(K)
     x, twin = pm.Variable(500), cp.Variable(500)
     problem = minimise(pm.sum_squares(x - y) + pm.norm1(operator @ x), x >= -1)

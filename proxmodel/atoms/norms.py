@@ -170,7 +170,7 @@ def pnorm(
         return (norm1 if p == 1 else norm_inf)(x, axis, keepdims)
     raise UnsupportedError(
         f"The norm with p={p!r} is not supported: vectors take 1, 2 or 'inf'. "
-        "For a penalty, sum(power(abs(x), p)) may serve."
+        "For a penalty, sum(power(abs(x), p)) may serve if p > 1, and norm1 promotes sparsity."
     )
 
 

@@ -122,7 +122,11 @@ def checked_axes(arg: Expression, axis: Any) -> tuple[int, ...]:
     try:
         return np.lib.array_utils.normalize_axis_tuple(axis, arg.ndim)
     except (ValueError, TypeError):
-        raise ShapeError(f"{arg} has shape {arg.shape}, so it has no axis {axis!r}.") from None
+        is_operand = hasattr(axis, "curvature") or isinstance(axis, float | np.ndarray)
+        hint = " To compare two operands, use maximum or minimum." if is_operand else ""
+        raise ShapeError(
+            f"{arg} has shape {arg.shape}, so it has no axis {axis!r}.{hint}"
+        ) from None
 
 
 def block_labels(arg: Expression, axis: Any) -> Array:

@@ -161,7 +161,10 @@ class Semidefinite(Constraint):
 
 @builds("<")
 def _strict(lhs: Any, rhs: Any) -> Constraint:
-    raise UnsupportedError(f"A strict inequality on {lhs} has no closed set. Use <= or >=.")
+    raise UnsupportedError(
+        f"A strict inequality on {lhs} has no closed set. Use <= or >=; for the largest "
+        "entry, use proxmodel's max and not Python's."
+    )
 
 
 @builds("!=")

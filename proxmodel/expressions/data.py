@@ -152,6 +152,8 @@ def _from_objects(array: Array, role: str) -> Array:
         if not real:
             joins = hasattr(item, "curvature")
             remedy = "Join expressions with hstack or vstack." if joins else "Convert or drop it."
+            if type(item).__module__.startswith("cvxpy"):
+                remedy = "It is CVXPY's: build the whole model in one library, or use from_cvxpy."
             raise DataError(
                 f"{_called(array, role)} holds {item!r:.60} ({type(item).__name__})"
                 f"{_position(position)}, which is not a real number. {remedy}"

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.euclidean import GroupNorm
+from proxmodel.functions.exponential import LogSumExp
 from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
@@ -48,6 +49,7 @@ class Epigraph(Function):
         self.blocks = Partition(np.arange(inner.size) if inner.labels is None else inner.labels)
         self.labels = np.concatenate([self.blocks.labels, np.arange(self.blocks.count)])
         self.size, self.is_homogeneous = len(self.labels), inner.is_homogeneous
+        self.is_curved = not inner.is_homogeneous
         self.name = f"epigraph of {inner.name}"
         self._tie(inner.ties)
 
@@ -75,6 +77,8 @@ class Epigraph(Function):
             return np.zeros(blocks.count)
 
         def equation(lam: Array) -> tuple[Array, Array]:
+            if isinstance(inner, LogSumExp) and inner.weights.all():
+                return inner.epigraph_equation(v, s, u, u_t, lam)
             metric = u / lam[blocks.labels]
             z = inner.prox(v, metric)
             normal = self._normal(v, z, u, metric)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.composite import Face, Formula, Function, KernelForm
+from proxmodel.composite import Face, Formula, Function, KernelForm, Term
 from proxmodel.functions.wording import PIECEWISE
-from proxmodel.linops import Array, Diagonal, Symmetric
+from proxmodel.linops import Array, Diagonal, Gather, Symmetric
 
 KEEP = 0.1  # the share of its distance from the edge that a dual estimate keeps at each step
 
@@ -175,6 +175,13 @@ class Piecewise(Function):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return Diagonal(self.free(p).astype(float))
+
+    def pieces(self) -> Sequence[Term] | None:
+        # Measured from its own kink or bound, a small move is not lost in a large level.
+        centre = self.clip(self.table[3])
+        if not centre.any():
+            return None
+        return [Term(self.substituted(None, centre), Gather.identity(self.size), -centre)]
 
     def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
         run = u * (v - self.maximizer(dual)) - dual

@@ -22,6 +22,7 @@ class Reordered(Function):
         self.name, self.formula, self.prox_formula = inner.name, inner.formula, inner.prox_formula
         self.is_smooth, self.has_prox, self.minimum = inner.is_smooth, inner.has_prox, inner.minimum
         self.is_indicator, self.is_homogeneous = inner.is_indicator, inner.is_homogeneous
+        self.is_curved = inner.is_curved
         self.labels, self.ties = self._undone(inner.labels), self._undone(inner.ties)
 
     @classmethod

@@ -56,6 +56,10 @@ class LinOp:
         coo = matrix.tocoo()
         return coo.row.astype(np.intp), coo.col.astype(np.intp), coo.data
 
+    def reads_any(self, index: Array) -> bool:
+        """False if these columns are surely zero."""
+        return True
+
     def nonzeros_in(self, index: Array) -> float:
         """About how many nonzeros these columns have."""
         return self.entries * len(index) / self.shape[1]

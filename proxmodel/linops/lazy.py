@@ -127,7 +127,8 @@ class Sum(_Several):
         return _total([part.column_squares(weights) for part in self.parts])
 
     def columns(self, index: Array) -> Matrix:
-        blocks = [part.columns(index) for part in self.parts]
+        blocks = [part.columns(index) for part in self.parts if part.reads_any(index)]
+        blocks = blocks or [self.parts[0].columns(index)]
         return _total(sorted(blocks, key=lambda block: not isinstance(block, np.ndarray)))
 
     def triplets(self) -> Triplets:

@@ -99,6 +99,19 @@ class Gather(LinOp):
     def column_squares(self, weights: Array) -> Array:
         return self._spread(weights * self.values**2)
 
+    def reads_any(self, index: Array) -> bool:
+        first, last = self._extent
+        return bool(((index >= first) & (index <= last)).any())
+
+    @cached_property
+    def _extent(self) -> tuple[int, int]:
+        return int(self.index.min(initial=self.shape[1])), int(self.index.max(initial=-1))
+
+    def columns(self, index: Array) -> Matrix:
+        if self.shape[0] * len(index) > 20_000:
+            return super().columns(index)
+        return (self.index[:, None] == index) * self.values[:, None]  # too small for SciPy's set-up
+
     def matrix(self) -> Matrix:
         pointers = np.arange(len(self.index) + 1)
         return sp.csr_array((self.values.copy(), self.index.copy(), pointers), shape=self.shape)

@@ -12,7 +12,7 @@ def status_and_advice(outcome: Outcome, options: Options, budget: Budget) -> tup
     reached = (
         f"The estimated relative error is {outcome.residual:.1e}, against tol={options.tol:g}."
     )
-    switch = "" if options.solver == "auto" else " Try solver='auto'."
+    switch = "" if options.solver == "auto" else " Try solver='auto' or warm_start=False."
     match outcome.status:
         case "optimal":
             return "optimal", ""
@@ -26,9 +26,9 @@ def status_and_advice(outcome: Outcome, options: Options, budget: Budget) -> tup
             )
         case "unattained":
             return "optimal_inaccurate", (
-                f"The optimum is not attained: the {outcome.advice} keeps falling as the "
-                "variables grow, as when a classifier separates some of its data perfectly. The "
-                "values are an arbitrary point on the way. Add a penalty or a bound."
+                f"The optimum is not attained: the {outcome.advice or 'objective'} keeps "
+                "falling as the variables grow, as when a classifier separates some of its data. "
+                "The values are an arbitrary point on the way. Add a penalty or a bound."
             )
         case "dependent":
             return "optimal_inaccurate", (

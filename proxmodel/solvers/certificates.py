@@ -15,7 +15,7 @@ import numpy as np
 from proxmodel import linops
 from proxmodel.composite import Composite, Function, Term
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
-from proxmodel.solvers.lagrangian import Lagrangian
+from proxmodel.solvers.lagrangian import Iterate, Lagrangian
 from proxmodel.solvers.monitor import Budget, Outcome
 from proxmodel.solvers.multipliers import multiplier_states
 
@@ -88,11 +88,11 @@ def _is_feasible(problem: Composite, budget: Budget) -> bool | None:
     if not terms:
         return True
     lagrangian = Lagrangian(Composite(problem.size, coupled=terms))
-    sizes = lagrangian.sizes
-    for piece in lagrangian.pieces:
-        piece.penalty = 1 / piece.sizes**2
-    iterate, ridge = lagrangian.at(np.zeros(problem.size)), 1e-2
+    x, arguments, ridge = np.zeros(problem.size), None, 1e-2
     for _ in range(_MAX_STEPS):
+        for piece in lagrangian.pieces:
+            piece.penalty = 1 / piece.sizes**2
+        iterate, sizes = lagrangian.at(x, arguments), lagrangian.sizes
         force = lagrangian.force(iterate)
         pairs = list(zip(lagrangian.pieces, iterate.slopes, strict=True))
         distance = sum(float(((y * piece.sizes) ** 2).sum()) for piece, y in pairs) ** 0.5
@@ -102,16 +102,13 @@ def _is_feasible(problem: Composite, budget: Budget) -> bool | None:
             float((np.sqrt(p.operator.row_squares(iterate.x**2)) / p.sizes)[y != 0].max(initial=0))
             for p, y in pairs
         )
-        if distance <= 1e-10 * max(scale, 1e-3 * reach):
+        if distance <= 1e-13 * max(scale, 1e-3 * reach):
             return True
         # No feasible point is within distance²/imbalance of x.
         imbalance = float(np.linalg.norm(force * sizes))
-        if imbalance <= 1e-8 * distance and imbalance * 1e4 * reach <= distance**2:
-            # The forces must also cancel on each variable alone, whatever size it was given.
-            felt = [(p.operator, y * (np.abs(y * p.sizes) > 1e-6 * distance)) for p, y in pairs]
-            pushes = sum(operator.column_squares(y * y) for operator, y in felt)
-            if not ((force**2 > 1e-6 * pushes) & (pushes > 0)).any():
-                return False
+        is_far = imbalance <= 1e-8 * distance and imbalance * 1e4 * reach <= distance**2
+        if is_far and _forces_cancel(lagrangian, iterate, distance):
+            return False
         if not budget.left:
             break
         lagrangian.ridge = ridge / sizes**2
@@ -119,8 +116,29 @@ def _is_feasible(problem: Composite, budget: Budget) -> bool | None:
         budget.iterations += 1
         if share == 0:
             break
+        x, arguments = iterate.x, iterate.arguments
+        lagrangian.follow(iterate)
         ridge = max(ridge / 4, 1e-13)
     return None
+
+
+def _forces_cancel(lagrangian: Lagrangian, iterate: Iterate, distance: float) -> bool:
+    """Whether Σ Kᵀy = 0 for each variable on its own, once negligible multipliers are dropped."""
+    force: Any = 0.0
+    pushes: Any = 0.0
+    for piece, y, anchor in zip(lagrangian.pieces, iterate.slopes, iterate.anchors, strict=True):
+        sizes, function = np.abs(y * piece.sizes), piece.function
+        is_felt = sizes > 1e-13 * distance
+        if function.is_curved and function.labels is not None:
+            # The normal of eᶻ ≤ t needs every one of its parts, however small.
+            is_felt = np.bincount(function.labels, is_felt)[function.labels] > 0
+            if (
+                is_felt & (np.abs(y) <= 1e-14 * piece.penalty * np.abs(anchor)) & (anchor != 0)
+            ).any():
+                return False  # one was lost to rounding
+        force = force + piece.operator.rmatvec(y * is_felt)
+        pushes = pushes + piece.operator.column_squares(y * y * is_felt)
+    return bool((np.abs(force) <= 1e-11 * np.sqrt(pushes)).all())
 
 
 def _recession_terms(problem: Composite) -> list[Term] | None:
@@ -180,7 +198,7 @@ def _has_descent_ray(problem: Composite, budget: Budget) -> bool:
         if length < 1e-12 or not budget.left:
             break
         d = np.where(np.abs(state.x) > 1e-10 * length * sizes, state.x, 0.0)
-        if _slope_along(problem, terms, d, 1e-10) < -1e-8:
+        if _slope_along(problem, terms, d, 1e-12) < -1e-9:
             return True
     return False
 

@@ -49,6 +49,9 @@ def _run(
         workspace.forget()
     if options.solver == "auto":
         outcome = yield from _auto(problem, guess, options.tol, budget, workspace)
+        if guess is not None and _is_doubtful(outcome, options.tol) and budget.left:
+            workspace.forget()
+            outcome = yield from _auto(problem, None, options.tol, budget, workspace)
     else:
         outcome = yield from _textbook(problem, guess, options, budget)
     if outcome.x is not None and outcome.status in ("optimal", "stalled", "user_limit"):
@@ -64,6 +67,11 @@ def _run(
     ):
         return replace(outcome, status="dependent", gap=None)
     return outcome
+
+
+def _is_doubtful(outcome: Outcome, tol: float) -> bool:
+    """Whether a far-off start could be to blame: it raises the rounding that a stall forgives."""
+    return outcome.status == "stalled" or (outcome.status == "optimal" and outcome.residual > tol)
 
 
 def _auto(
@@ -112,6 +120,10 @@ def _textbook(problem: Composite, guess: Array | None, options: Options, budget:
     outcome = Outcome("stalled", None)
     if point := first_point(f, g, guess):
         outcome = yield from textbook_states(point, g, problem.constant, options, budget)
+    if guess is not None and outcome.status == "optimal" and _is_doubtful(outcome, options.tol):
+        cold = first_point(f, g, None)
+        if cold is None or abs(outcome.objective - problem.constant) > 1e-12 * cold.magnitude:
+            outcome = replace(outcome, status="stalled")
     if outcome.status == "stalled":
         x = np.zeros(problem.size) if outcome.x is None else outcome.x
         return diagnose(problem, x, budget) or outcome

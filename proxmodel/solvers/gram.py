@@ -36,7 +36,7 @@ def weighted_gram(columns: Matrix, weights: Array, dtype: Any = None) -> Array:
         gram *= weights[0]
         return gram
     height, roots = (
-        max(_CHUNK // max(size, 1), 2 * size),
+        max(_CHUNK * (8 if is_uniform else 1) // max(size, 1), 2 * size),
         np.sqrt(weights[:, None]).astype(columns.dtype),
     )
     chunk = np.empty_like(columns[:height], dtype)

@@ -37,8 +37,9 @@ class KKTError:
         self.x = x = _settle(g, lagrangian, iterate, self.subgradients)
         sizes, lagrangian.peaks = lagrangian.sizes, np.maximum(lagrangian.peaks, np.abs(iterate.x))
         # How large x is, as a multiple of its typical size.
-        self.size = max(float(np.sqrt(np.mean((x / sizes) ** 2))), least_size)
-        reach = np.where(lagrangian.fixed, 0.0, np.maximum(np.abs(x), self.size * sizes))
+        moved = np.abs(x - lagrangian.origin)
+        self.size = max(float(np.sqrt(np.mean((moved / sizes) ** 2))), least_size)
+        reach = np.where(lagrangian.fixed, 0.0, np.maximum(moved, self.size * sizes))
         self.dual = float(np.abs(force) @ reach)
         # What is forgiven must not grow with a size that x has never had.
         self._modest = np.maximum(np.abs(x), np.minimum(reach, lagrangian.peaks))
@@ -142,6 +143,11 @@ class KKTError:
             total = total + operator.column_squares(y * y * is_felt)
         return (self.force**2 > max(1e-4 * tol, 1e-12) * total) & (total > 0) & ~lagrangian.fixed
 
+    def is_clearly_below(self, other: KKTError, tol: float) -> bool:
+        """Whether this point refutes the claim that `other` is optimal."""
+        margin = tol * other.scale + 10 * self.primal + ROUNDING * self.work
+        return self.infeasibility <= tol and self.varying < other.varying - margin
+
     def push_inside(self) -> bool:
         """Whether x is just outside a domain, such as a logarithm's. If so, aim further in."""
         for piece, drift in self._outside:
@@ -157,18 +163,20 @@ class KKTError:
         is_settled = decrease <= tol * self.scale + ROUNDING * self.work
         if self.residual <= MARGIN * tol and is_settled and not self.unbalanced(tol).any():
             return True
-        return self.infeasibility <= MARGIN * tol and self._is_at_floor(1e-14)
+        # No multiplier weighs a violation here, so only rounding may be left of it.
+        return self.infeasibility <= 1e-14 and self._is_at_floor(4e-15)
 
     def is_optimal_at_last(self, tol: float, decrease: float) -> bool:
         """The same for a solver that can get no further, with rounding forgiven."""
         if not self.infeasibility <= 0.1 * tol:
             return False
-        if self._is_at_floor(1e-11):
+        if self.infeasibility <= 1e-12 and self._is_at_floor(1e-13):
             return True
-        allowed = 0.1 * tol * self.scale
+        is_zero = self.scale <= 1e-11 * self.work
+        allowed = 0.1 * tol * self.scale + (1e-12 if is_zero else 4e-15) * self.work
         return (
-            self.bound <= allowed + 10 * ROUNDING * self.work
-            and decrease <= allowed + self._noise(1e-11)
+            self.bound <= allowed
+            and decrease <= allowed + self._noise(1e-13)
             and not self.unbalanced(tol).any()
         )
 

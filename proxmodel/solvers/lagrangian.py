@@ -39,6 +39,12 @@ class Piece:
     dual: Array | None = None  # the slope that Newton's method expects, kept inside its range
     margin: Array | float = 0.0  # moves the edge of an open domain inward
 
+    @property
+    def is_on_entries(self) -> bool:
+        """Whether it is a part of g that reads entries of x as they are."""
+        operator = self.operator
+        return self.owner[0] == "blocks" and isinstance(operator, Gather) and operator.scale is None
+
     @cached_property
     def domain(self) -> Function | None:
         """The indicator of the function's domain."""
@@ -103,9 +109,15 @@ class Lagrangian:
             self._add(term, ("coupled", i))
 
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.origin = np.zeros(self.size)  # the kinks and bounds of g, from which sizes count
+        for piece in self.pieces:
+            if piece.is_on_entries and piece.function.labels is None:
+                self.origin[piece.operator.index] = -piece.offset  # type: ignore[attr-defined]
         self._shapes = [self._rows(piece) for piece in self.pieces]
         cost = [one_row(slopes) for slopes in (self.linear, self._slopes()) if slopes.any()]
         self.resize(typical_sizes(self.size, self._shapes + cost))
+        self._highest = 1.0
+        self._boost = np.ones(self.size)  # what `follow` has added to the sizes
         self.fixed = self.lower == self.upper
         operators = [piece.operator for piece in self.pieces]
         self.system = NewtonSystem(operators, np.flatnonzero(~self.fixed), self.size)
@@ -133,6 +145,29 @@ class Lagrangian:
         for piece, shape in zip(self.pieces, self._shapes, strict=True):
             piece.sizes = row_sizes(shape, sizes)
 
+    def follow(self, iterate: Iterate) -> bool:
+        """Let sizes follow the points on curved constraints, where t = eᶻ can be of any size.
+
+        Says whether any has reached a new height.
+        """
+        boost = np.ones(self.size)
+        for piece, anchor in zip(self.pieces, iterate.anchors, strict=True):
+            if piece.function.is_curved:
+                operator, plain = piece.operator, self.sizes / self._boost
+                rows = np.sqrt(operator.row_squares(plain**2)) + np.abs(piece.offset) + 1e-300
+                ratios = np.abs(anchor) / rows
+                excess = ratios / max(100 * float(np.quantile(ratios, 0.25, method="lower")), 100.0)
+                total = operator.column_squares(np.clip(excess, 0.0, 1e60) ** 2 / rows**2)
+                boost = np.fmax(
+                    boost,
+                    30 * np.sqrt(total / operator.column_squares(1 / rows**2)) * (excess.max() > 1),
+                )
+        if np.abs(np.log10(boost / self._boost)).max() > 0.5:
+            self.resize(self.sizes * boost / self._boost)
+            self._boost = boost
+        is_higher, self._highest = boost.max() > 2 * self._highest, max(self._highest, boost.max())
+        return is_higher
+
     def _slopes(self) -> Array:
         """How steeply the entrywise penalties rise with each variable, which tells its unit."""
         total = np.zeros(self.size)
@@ -144,6 +179,8 @@ class Lagrangian:
     def _rows(self, piece: Piece) -> Rows:
         """What the piece says about sizes. Also notes the bounds that it puts on x."""
         function, operator, offset = piece.function, piece.operator, piece.offset
+        if self.origin.any():
+            offset = offset + operator.matvec(self.origin)
         size, ones = function.size, np.ones(function.size)
         if piece.multiplier is None:
             hessian = function.hessian(offset) if function.is_quadratic else None
@@ -158,6 +195,7 @@ class Lagrangian:
             function.is_homogeneous and function.labels is not None
         )
         groups = function.labels if is_one_unit else function.ties
+        groups = function.ties if function.is_curved else groups
         groups = np.arange(size) if groups is None else groups
         domain = piece.domain
         if function.is_smooth and not function.is_homogeneous and not offset.any():
@@ -170,13 +208,10 @@ class Lagrangian:
         if function.labels is None:
             low, high = domain.prox(-_FAR * ones, ones), domain.prox(_FAR * ones, ones)
             low, high = np.where(low > -_FAR, low, -np.inf), np.where(high < _FAR, high, np.inf)
-            if (
-                piece.owner[0] == "blocks"
-                and isinstance(operator, Gather)
-                and operator.scale is None
-            ):
-                self.lower[operator.index] = np.maximum(self.lower[operator.index], low - offset)
-                self.upper[operator.index] = np.minimum(self.upper[operator.index], high - offset)
+            if piece.is_on_entries and isinstance(operator, Gather):
+                index = operator.index
+                self.lower[index] = np.maximum(self.lower[index], low - piece.offset)
+                self.upper[index] = np.minimum(self.upper[index], high - piece.offset)
             limits = np.abs(np.stack([low, high]) - offset)
             limit = np.where(limits > 0, limits, np.inf).min(axis=0)
             limit[np.isinf(limit)] = 0.0

@@ -24,6 +24,7 @@ from proxmodel.solvers.workspace import Workspace
 _PATIENCE = 14  # rounds without progress
 _SUSPICION = 5  # rounds without progress before asking whether there is a solution at all
 _MAX_RESIZES = 12
+_MAX_ESCAPES = 2  # rounds in which the objective has converged while x runs on
 _MAX_PUSHES = 3  # attempts to move a converged point inside an open domain
 
 
@@ -37,7 +38,7 @@ def multiplier_states(
 ) -> Generator[State, None, Outcome]:
     """One state a round. `diagnose` is asked once, when progress stops, for a certificate."""
     g, lagrangian = Separable(problem.size, problem.blocks), Lagrangian(problem)
-    x = np.where(lagrangian.fixed, lagrangian.lower, start)
+    x = np.where(lagrangian.fixed, lagrangian.lower, start if start.any() else lagrangian.origin)
     is_warm = workspace is not None and workspace.restore(lagrangian)
     schedule, record = Schedule(lagrangian, x, tol, is_warm), _Record(tol)
     while True:
@@ -46,8 +47,9 @@ def multiplier_states(
         yield State(budget.iterations, error.x, error.objective, error.residual)
         if workspace is not None and error.progress < 1e-2:
             workspace.remember(lagrangian, last.iterate)
-        if record.is_final(error):
-            return error.outcome("optimal")
+        record.note_move((last.iterate.x - x) / lagrangian.sizes, error)
+        if status := record.final_status(error, last.end == "solved"):
+            return error.outcome(status)
 
         # A feasible problem with no ray may still have its solution far away.
         record.note_progress(error, last.end == "unfinished", may_travel=diagnose is None)
@@ -69,6 +71,8 @@ def multiplier_states(
             stuck = error.unbalanced(tol)
             if stuck.any() and record.may_resize():
                 lagrangian.resize(np.where(stuck, 1e3, 1.0) * lagrangian.sizes)
+        if lagrangian.follow(last.iterate):
+            record.idle = min(record.idle, _SUSPICION)
         schedule.update(last, error)
 
 
@@ -79,21 +83,38 @@ class _Record:
 
     def __init__(self, tol: float) -> None:
         self.tol, self.largest, self.idle = tol, 0.0, 0.0
-        self._resizes = 0
+        self._resizes = self._steady = self._escapes = 0
+        self._move = np.zeros(1)
         self.acceptable: KKTError | None = None  # optimal, if nothing better turns up
         self._objective, self._mark, self._first, self._pushes = np.inf, np.inf, 0.0, 0
 
-    def is_final(self, error: KKTError) -> bool:
-        """Whether this round's point is optimal, with room to spare or with no room to improve."""
+    def note_move(self, move: Array, error: KKTError) -> None:
+        """Count the rounds in which x has gone on in one direction without slowing down."""
+        length, before = float(np.linalg.norm(move)), float(np.linalg.norm(self._move))
+        is_onward = float(np.sum(move * self._move)) > 0.9 * length * before > 0
+        is_steady = is_onward and length > max(0.8 * before, 1e-4 * error.size)
+        self._move, self._steady = move, self._steady + 1 if is_steady else 0
+
+    def final_status(self, error: KKTError, is_solved: bool) -> str | None:
+        """ "optimal" with room to spare or no room to improve; "unattained"; or None to go on."""
         decrease, self._objective = abs(self._objective - error.varying), error.varying
         is_optimal = error.is_optimal(self.tol, decrease)
         if not is_optimal and error.is_optimal_at_last(self.tol, decrease):
-            is_optimal = self.acceptable is not None and error.bound >= self.acceptable.bound / 2
+            is_stuck = self.acceptable is not None and error.bound >= self.acceptable.bound / 2
+            # After a clean round, what is left may be a slight slope that x has yet to follow.
+            is_optimal = is_stuck and (
+                not is_solved or error.dual <= max(error.primal, 1e-13 * error.work)
+            )
             self.acceptable = error
+        elif self.acceptable is not None and error.is_clearly_below(self.acceptable, self.tol):
+            self.acceptable = None
+        if self._steady >= 2 and (is_optimal or self.acceptable is error):
+            self._escapes, self.acceptable = self._escapes + 1, None
+            return "unattained" if self._escapes > _MAX_ESCAPES else None
         if is_optimal and self._pushes < _MAX_PUSHES and error.push_inside():
             self._pushes, self.acceptable = self._pushes + 1, None
-            return False
-        return is_optimal
+            return None
+        return "optimal" if is_optimal else None
 
     def may_resize(self) -> bool:
         """Allow a few corrections of the variables' sizes. Each starts the record afresh."""

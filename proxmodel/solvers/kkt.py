@@ -14,8 +14,9 @@ import numpy as np
 from proxmodel.composite import Composite
 from proxmodel.linops import Array, Explicit, Gather
 from proxmodel.solvers.gap import EPSILON
-from proxmodel.solvers.lagrangian import Iterate, Lagrangian, Piece
+from proxmodel.solvers.lagrangian import Iterate, Lagrangian
 from proxmodel.solvers.monitor import Outcome
+from proxmodel.solvers.pieces import Piece
 from proxmodel.solvers.separable import Separable
 from proxmodel.solvers.stopping import MARGIN, ROUNDING, relative
 

@@ -57,7 +57,7 @@ def _memory(field: str) -> int:
 def probe(*size: int) -> None:
     """Solve one size and print the measurements; meant for a process of its own."""
     imported = _memory("VmRSS")
-    make(500, 2000, *size[2:]).solve(pm)
+    make(*((10_000, 2000, 10) if size[2:] else (500, 2000))).solve(pm)  # loads the kernels
     interpreter = _memory("VmRSS")
     model = make(*size)
     A = model.A

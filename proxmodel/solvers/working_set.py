@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from proxmodel.linops import Array, Explicit, Symmetric
+from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
 from proxmodel.solvers.curvature import Curvature, row_curvatures
 from proxmodel.solvers.face_newton import predicted_step
 from proxmodel.solvers.line_search import RESOLUTION
@@ -49,6 +49,8 @@ def working_set_states(
         if search.is_stalled:
             return error.outcome("stalled")
         search.advance(budget)
+        workspace.point = search.point
+        del error
 
 
 class _Search:
@@ -92,6 +94,8 @@ class _Search:
             if self.error.is_optimal(self.tol, self.decrease):
                 return True
 
+        if len(entries):
+            del self.error  # it holds the last point, which would add to the peak memory
         last, magnitude = len(entries), point.magnitude + abs(self.g_value)
         if last < g.size or not self._suits_whole:
             least = _LEAST_IF_SMALL if self.is_small else _LEAST
@@ -99,10 +103,13 @@ class _Search:
         if self._suits_whole and last and 4 * len(entries) > g.size:
             entries, self.is_complete = np.arange(g.size), True
         self.entries = entries
+        del scores
         is_kept = point.f.is_quadratic and last == len(entries) == g.size
         if not is_kept or self._was_exact != self.curvature.is_exact:
-            hessians = row_curvatures(point, magnitude, self.damping)
-            self.hessian = self.curvature.on(entries, point, hessians, self.steps)
+            self.hessian = Diagonal(np.zeros(0))  # lets go of the last model first
+            self.hessian = self.curvature.on(
+                entries, point, row_curvatures(point, magnitude, self.damping), self.steps
+            )
             self._was_exact = self.curvature.is_exact
         jacobi = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
         g_here = g.restrict(entries, point.x)

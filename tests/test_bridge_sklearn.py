@@ -18,6 +18,7 @@ def test_the_table_was_read():
     assert len(ROWS) == PAGE.count("\n| `") > 0
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated:FutureWarning")  # from scikit-learn 1.10
 @pytest.mark.parametrize(("estimator", "objective"), ROWS, ids=[row[0] for row in ROWS])
 def test_the_objective_has_the_estimators_minimiser(estimator, objective):
     rng, n = np.random.default_rng(0), 81

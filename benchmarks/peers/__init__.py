@@ -47,7 +47,7 @@ def peers_of(family: str, model: models.Model) -> list[Solver]:
             names.append("OSQP")  # it has no second-order cones
         return [_cvxpy_with(name) for name in names]
     if family == "neighbour":
-        return [Solver("proxmodel", modelling.proxmodel, "fista", {"solver": "fista"})]
+        return [Solver("proxmodel", modelling.fista, "fista")]
     if isinstance(model, models.Quadratic):
         return _quadratic_peers(model)
     if isinstance(model, models.Logistic):

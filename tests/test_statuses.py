@@ -71,6 +71,16 @@ def test_a_common_level_does_not_hide_the_weights(route):
     np.testing.assert_allclose(w.value, weights, atol=1e-4)
 
 
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("level", [1e6, 1e7, 1e8])
+@pytest.mark.parametrize("misfit", [0.0, 0.2])
+def test_a_level_that_blurs_the_gradient_excuses_no_error(route, level, misfit):
+    w, weights = pm.Variable(3), np.array([0.6, 0.3, 0.1])
+    loss = pm.sum_squares((level + np.eye(4, 3)) @ w - (level + np.append(weights, misfit)))
+    assert minimise(loss, pm.simplex(w), *ROUTES[route](w)).status == "optimal"
+    np.testing.assert_allclose(w.value, weights, atol=1e-4)
+
+
 @pytest.mark.parametrize("degree", [6, 9, 12, 16])
 @pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
 def test_nearly_dependent_columns_are_solved_or_say_so(degree):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from proxmodel.composite import Formula, Function
@@ -55,7 +57,7 @@ class NegEntropy(Entrywise):
 
     @property
     def minimum(self) -> float:  # type: ignore[override]
-        return -float(self.weights.sum()) / np.e
+        return -float(self.weights.sum()) / math.e
 
     def _value(self, z: Array) -> Array:
         return z * np.log(z)

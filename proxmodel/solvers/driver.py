@@ -80,6 +80,7 @@ def _auto(
     f = Smooth(problem.size, problem.smooth, problem.linear)
     g = Separable(problem.size, problem.blocks)
     start = np.zeros(problem.size) if guess is None else guess
+    outcome = None
     if (
         problem.is_separable
         and problem.smooth
@@ -98,11 +99,14 @@ def _auto(
         point = first_point(Smooth(problem.size, direct, None), g, guess)
         start = start if point is None else point.x
     budget.methods.append("multipliers")
-    return (
-        yield from multiplier_states(
-            problem, start, tol, budget, lambda x: diagnose(problem, x, budget), workspace
-        )
+    last = yield from multiplier_states(
+        problem, start, tol, budget, lambda x: diagnose(problem, x, budget), workspace
     )
+    if outcome is not None and last.status in ("optimal", "stalled"):
+        rise = last.objective - outcome.objective
+        if rise > tol * abs(outcome.objective) + 1e-20 * outcome.magnitude:
+            return outcome  # the stalled point is feasible and better, so this one is not optimal
+    return last
 
 
 def _textbook(problem: Composite, guess: Array | None, options: Options, budget: Budget) -> States:

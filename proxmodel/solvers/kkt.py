@@ -95,6 +95,7 @@ class KKTError:
         if self.bound < 1e-100 * lagrangian.ridge[0] * sizes[0] ** 2:  # a stand-in for zero
             self.bound = 0.0
         self.residual = max(relative(self.bound, self.scale), self.infeasibility)
+        self._parts = self.work
         # Far along a ray that leads down for ever, curvature would make any error look like noise.
         self.work += curvature if self.floor > -np.inf else min(curvature, 1e4 * self.work)
         # The residual again, but forgiving an objective that is zero only by cancellation.
@@ -173,8 +174,11 @@ class KKTError:
             return False
         if self.infeasibility <= 1e-12 and self._is_at_floor(1e-13):
             return True
-        is_zero = self.scale <= 1e-11 * self.work
-        allowed = 0.1 * tol * self.scale + (1e-12 if is_zero else 4e-15) * self.work
+        if self.scale <= 1e-11 * self._parts:  # zero, by cancellation
+            forgiven = 1e-12 * self.work
+        else:  # data at a large common level has a huge curvature, which must not excuse all error
+            forgiven = min(4e-15 * self.work, 4e-15 * self._parts + 1e-3 * self.scale)
+        allowed = 0.1 * tol * self.scale + forgiven
         return (
             self.bound <= allowed
             and decrease <= allowed + self._noise(1e-13)

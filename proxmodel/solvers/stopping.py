@@ -79,11 +79,25 @@ class Assessment:
     @cached_property
     def objective_noise(self) -> float:
         """How far rounding alone moves the objective."""
-        noise = self.magnitude + self.magnitude**0.5 * self.norm
-        for hessian, z in zip(self.point.hessians, self.point.arguments, strict=True):
-            if isinstance(hessian, Explicit):  # zᵀQz cancels inside itself
-                noise += float(hessian.diagonal() @ z**2)
+        noise = self.magnitude + self.magnitude**0.5 * self.norm + self._inside_forms
         return min(ROUNDING * noise, self._most_forgiven)
+
+    @cached_property
+    def _inside_forms(self) -> float:
+        """The size of what cancels inside each zᵀQz."""
+        pairs = zip(self.point.hessians, self.point.arguments, strict=True)
+        return sum(float(h.diagonal() @ z**2) for h, z in pairs if isinstance(h, Explicit))
+
+    @property
+    def _is_blurred(self) -> bool:
+        """Whether rounding in the gradient hides an error that the objective would show.
+
+        That happens with data at a large common level. It excuses nothing, unless F is zero.
+        Without blocks, the later test for nearly dependent columns tells the two cases apart.
+        """
+        parts = self.point.magnitude + abs(self.g_value) + self._inside_forms
+        is_zero = self.scale <= 1e-11 * parts + 1e-26 * self.norm**2
+        return bool(self.g.blocks) and self.residual > MARGIN and not is_zero
 
     @cached_property
     def _most_forgiven(self) -> float:
@@ -107,7 +121,7 @@ class Assessment:
 
     def is_optimal_at_last(self, tol: float, decrease: float) -> bool:
         """The same for a solver that can get no further, with rounding forgiven."""
-        if not (self.is_at_rounding or self.residual <= tol):
+        if not (self.residual <= tol or (self.is_at_rounding and not self._is_blurred)):
             return False
         if self.gap.value <= tol * abs(self.objective) + self.objective_noise:
             return True

@@ -97,6 +97,9 @@ def test_value_map_and_adjoint(seed, steps):
     explicit, w = dense(operator.matrix()), np.cos(np.arange(e.size))
     np.testing.assert_allclose(explicit @ x, operator.matvec(x), atol=1e-9)
     np.testing.assert_allclose(explicit.T @ w, operator.rmatvec(w), atol=1e-9)
+    for rows in (slice(e.size // 2, e.size + 1), np.arange(e.size)[::-2]):
+        if (band := operator.band(rows)) is not None:
+            np.testing.assert_allclose(dense(band.matrix()), explicit[rows], atol=1e-9)
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
 from proxmodel.linops import Dense, Explicit
+from proxmodel.solvers import curvature, gram
 from proxmodel.solvers.gram import DenseGramCache
 from proxmodel.solvers.kernels import compiled_steps
 from proxmodel.solvers.model_steps import Progress, gradient_steps
@@ -137,6 +138,37 @@ def test_the_gram_cache_grows_and_restarts_correctly():
             v = rng.normal(size=len(entries))
             np.testing.assert_allclose(cache.products(entries, weights).apply(v), expected @ v)
         np.testing.assert_allclose(cache.block(entries, weights, False), expected, atol=1e-12)
+
+
+TALL = {
+    "plain": lambda A, b, x, c: pm.sum_squares(A @ x - b),
+    "intercept": lambda A, b, x, c: pm.logistic_loss(A @ x + c, np.sign(b)),
+    "chosen rows": lambda A, b, x, c: pm.sum(pm.huber((A @ x + c - b)[::-2], 2.0)),
+    "weights": lambda A, b, x, c: pm.sum_squares(pm.multiply(1 + b**2, A @ x - b)),
+    "differences": lambda A, b, x, c: pm.sum_squares(pm.diff(A @ x - b)),
+}
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sp.csr_array])
+@pytest.mark.parametrize("loss", TALL)
+def test_data_too_large_to_copy_is_read_in_bands(loss, layout, monkeypatch):
+    A, b = regression(rows=1500, columns=150)
+
+    def solve():
+        x, c = pm.Variable(150), pm.Variable()
+        problem = minimise(TALL[loss](layout(A), b, x, c) + 5 * pm.norm1(x))
+        assert problem.status == "optimal"
+        return problem.value
+
+    expected, heights, whole = solve(), [], gram.weighted_gram
+    monkeypatch.setattr(gram, "MAX_COPIED", 1000)
+    monkeypatch.setattr(curvature, "MAX_COPIED", 1000)
+    monkeypatch.setattr(gram, "_CHUNK", 1000)
+    monkeypatch.setattr(
+        gram, "weighted_gram", lambda C, *rest: heights.append(C.shape[0]) or whole(C, *rest)
+    )
+    assert solve() == pytest.approx(expected, rel=1e-6)
+    assert 0 < max(heights) <= 302
 
 
 def test_path_matches_separate_solves_and_costs_less():

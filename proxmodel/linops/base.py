@@ -47,6 +47,10 @@ class LinOp:
         """A[:, index], dense or sparse."""
         return self.matrix()[:, index]
 
+    def band(self, rows: slice | Array) -> LinOp | None:
+        """The map A[rows], or None if getting it takes a pass over the other rows too."""
+        return None
+
     def triplets(self) -> Triplets:
         """Rows, columns and values of A. Positions may repeat, and then add up."""
         matrix = self.matrix()

@@ -47,6 +47,9 @@ class Dense(LinOp):
             return self.array.take(index, axis=1)
         return self.array[:, index]
 
+    def band(self, rows: slice | Array) -> LinOp:
+        return Dense(self.array[rows])
+
 
 def _column_squares(array: Array, weights: Array) -> Array:
     if weights.ndim == 2:
@@ -98,6 +101,9 @@ class Sparse(LinOp):
 
     def matrix(self) -> Matrix:
         return self.array
+
+    def band(self, rows: slice | Array) -> LinOp | None:
+        return Sparse(self.array[rows]) if self.array.format == "csr" else None
 
 
 class MatrixFree(LinOp):

@@ -16,6 +16,7 @@ from proxmodel.linops.base import (
     scale_columns,
     scale_rows,
 )
+from proxmodel.linops.data import Dense
 from proxmodel.linops.structural import Gather
 
 
@@ -71,6 +72,16 @@ class Product(LinOp):
         if outer.entries == np.inf and len(used) > len(index):
             return np.column_stack([outer.matvec(column) for column in dense(block).T])
         return outer.columns(used) @ block[used]
+
+    def band(self, rows: slice | Array) -> LinOp | None:
+        outer = self.outer.band(rows)
+        if isinstance(outer, Dense) or (outer is not None and isinstance(self.inner, Gather)):
+            return Product(outer, self.inner)
+        if not isinstance(outer, Gather):
+            return None
+        inner = self.inner.band(outer.index if outer.span is None else outer.span)
+        scaling = Gather.window(0, outer.shape[0], outer.shape[0], outer.scale)
+        return None if inner is None else Product(scaling, inner)
 
     def triplets(self) -> Triplets:
         if not isinstance(self.inner, Gather):
@@ -130,6 +141,10 @@ class Sum(_Several):
         blocks = [part.columns(index) for part in self.parts if part.reads_any(index)]
         blocks = blocks or [self.parts[0].columns(index)]
         return _total(sorted(blocks, key=lambda block: not isinstance(block, np.ndarray)))
+
+    def band(self, rows: slice | Array) -> LinOp | None:
+        parts = [band for part in self.parts if (band := part.band(rows)) is not None]
+        return Sum(parts) if len(parts) == len(self.parts) else None
 
     def triplets(self) -> Triplets:
         return joined_triplets(self.parts, [0] * len(self.parts))

@@ -112,6 +112,13 @@ class Gather(LinOp):
             return super().columns(index)
         return (self.index[:, None] == index) * self.values[:, None]  # too small for SciPy's set-up
 
+    def band(self, rows: slice | Array) -> Gather:
+        index, scale = self._index, None if self.scale is None else self.scale[rows]
+        if isinstance(rows, slice):
+            return Gather(index[rows], self.shape[1], scale)
+        read = index.start + rows if isinstance(index, range) else index[rows]
+        return Gather(read, self.shape[1], scale)
+
     def matrix(self) -> Matrix:
         pointers = np.arange(len(self.index) + 1)
         return sp.csr_array((self.values.copy(), self.index.copy(), pointers), shape=self.shape)
@@ -156,6 +163,10 @@ class Coordinates(LinOp):
 
     def matrix(self) -> Matrix:
         return self._csr
+
+    def band(self, rows: slice | Array) -> LinOp:
+        index = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        return self.take_rows(Gather(index, self.shape[0]))
 
     def triplets(self) -> Triplets:
         return self._triplets

@@ -20,12 +20,18 @@ from proxmodel.linops import (
     Matrix,
     Symmetric,
 )
-from proxmodel.solvers.gram import DenseGramCache, GramCache, SparseGramCache, weighted_gram
+from proxmodel.solvers.gram import (
+    MAX_COPIED,
+    DenseGramCache,
+    GramCache,
+    SparseGramCache,
+    weighted_gram,
+)
 from proxmodel.solvers.smooth import Point
 
 MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
-_MAX_COPIED = 5e7  # entries of the data that a Gram matrix's cache may hold
+_MAX_EIGENVALUES = 1500
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
 
 
@@ -40,6 +46,26 @@ def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list
         if isinstance(hessian, Diagonal) and not term.function.is_quadratic and magnitude > 0:
             hessians[i] = Diagonal(np.maximum(hessian.d, slope * (slope * (damping / magnitude))))
     return hessians
+
+
+def least_curvature(point: Point, entries: Array | slice, metric: Array) -> float:
+    """The largest σ ≥ 0 with ∇²f ⪰ σD, or 0 if it is too dear to find.
+
+    D is `metric` on the `entries`, and the Hessian's diagonal elsewhere.
+    """
+    size = point.f.size
+    if not size <= min(_MAX_EIGENVALUES, sum(term.operator.shape[0] for term in point.f.terms)):
+        return 0.0
+    hessian = Curvature().on(np.arange(size), point, point.hessians, 1000)
+    diagonal = hessian.diagonal().copy()
+    diagonal[entries] = metric
+    if not (diagonal > 0).all() or not np.isfinite(diagonal).all():
+        return 0.0
+    if not isinstance(hessian, Explicit):
+        return float((hessian.d / diagonal).min()) if isinstance(hessian, Diagonal) else 0.0
+    root = np.sqrt(diagonal)
+    values = np.linalg.eigvalsh(hessian.array / root / root[:, None])
+    return max(float(values[0] - 1e-13 * values[-1]), 0.0)
 
 
 class Curvature:
@@ -80,9 +106,7 @@ class Curvature:
         self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int
     ) -> Symmetric:
         size, (rows, width) = len(entries), operator.shape
-        is_small = size <= _ALWAYS_GRAM and (
-            rows * size <= _MAX_COPIED or operator.entries < np.inf
-        )
+        is_small = size <= _ALWAYS_GRAM and (rows * size <= MAX_COPIED or operator.entries < np.inf)
         may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
         if isinstance(operator, Gather):
             if isinstance(hessian, Diagonal):
@@ -95,12 +119,12 @@ class Curvature:
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
             roughly = not (is_constant or self.is_exact) and rows * size**2 > 2e7
             if isinstance(operator, Kronecker) and not is_small:
-                if shared := self._shared_by_columns(operator, hessian.d, entries):
+                if shared := self._shared_by_columns(operator, hessian.d, entries, steps):
                     return shared
             elif may_form and (is_small or operator.entries <= 3 * operator.cost):
                 cache = self._cache(operator, operator)
                 if isinstance(cache, DenseGramCache):
-                    pays = rows * size <= _MAX_COPIED
+                    pays = _dense_gram_pays(operator, size, steps)
                     if pays and size > max(1.8 * rows, 700):
                         return cache.products(entries, hessian.d)
                 else:
@@ -114,7 +138,7 @@ class Curvature:
         elif may_form and (is_small or operator.entries * size / width <= 1e5):
             return Explicit(congruence(operator.columns(entries), hessian))
 
-        copies_much = _is_dense(operator) and rows * size > _MAX_COPIED
+        copies_much = _is_dense(operator) and rows * size > MAX_COPIED
         narrow = linops.restrict(operator, entries, lazily=copies_much)
         return Implicit(
             lambda v: narrow.rmatvec(hessian.apply(narrow.matvec(v))),
@@ -122,7 +146,7 @@ class Curvature:
         )
 
     def _shared_by_columns(
-        self, operator: Kronecker, weights: Array, entries: Array
+        self, operator: Kronecker, weights: Array, entries: Array, steps: int
     ) -> Symmetric | None:
         """For A @ X with the same weights in every column, one Gram matrix serves them all."""
         left, width = operator.left, operator.right
@@ -130,7 +154,7 @@ class Curvature:
             return None
         weights = weights.reshape(-1, width)
         rows, position = np.unique(entries // width, return_inverse=True)
-        is_large = len(rows) > MAX_GRAM_SIZE or len(rows) * left.shape[0] > _MAX_COPIED
+        is_large = len(rows) > MAX_GRAM_SIZE or not _dense_gram_pays(left, len(rows), steps)
         if is_large or (weights != weights[:, :1]).any():
             return None
         gram = Explicit(self._cache(operator, left).block(rows, weights[:, 0].copy(), False))
@@ -150,6 +174,18 @@ class Curvature:
 def _is_dense(operator: LinOp) -> bool:
     rows, width = operator.shape
     return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
+
+
+def _dense_gram_pays(operator: LinOp, size: int, steps: int) -> bool:
+    """Whether the columns may be copied, or else a pass over them beats `steps` pairs of products.
+
+    Products with so much data wait for memory, and get through some 70 times less arithmetic.
+    """
+    rows = operator.shape[0]
+    if rows * size <= MAX_COPIED:
+        return True
+    has_bands = operator.band(slice(0, 1)) is not None
+    return has_bands and rows * size**2 <= 70 * max(steps, 30) * operator.cost
 
 
 def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:

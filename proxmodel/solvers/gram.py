@@ -11,6 +11,7 @@ from proxmodel import linops
 from proxmodel.linops import Array, Dense, Implicit, LinOp, Matrix, Symmetric
 from proxmodel.solvers.kernels import copy_submatrix, sparse_gram
 
+MAX_COPIED = 5e7  # entries of the data that a cache may hold
 _CHUNK = 500_000  # entries of scaled data held at once
 _SIMILAR = 0.1  # weights that differ by less than this share keep their Gram matrix
 
@@ -54,6 +55,20 @@ def weighted_gram(columns: Matrix, weights: Array, dtype: Any = None) -> Array:
     if is_uniform:
         gram *= weights[0]
     return gram
+
+
+def gram_by_bands(operator: LinOp, entries: Array, weights: Array, dtype: Any) -> Array:
+    """The same for C = A[:, entries], reading a band of rows at a time so as not to copy C."""
+    gram = np.zeros((len(entries), len(entries)))
+    height = max(_CHUNK // operator.shape[1], 2 * len(entries))
+    for top in range(0, len(weights), height):
+        rows = slice(top, top + height)
+        band = operator.band(rows)
+        assert band is not None
+        is_whole = isinstance(band, Dense) and len(entries) == band.shape[1]
+        columns = band.matrix() if is_whole else band.columns(entries)
+        gram += weighted_gram(columns, weights[rows], dtype)
+    return gram.astype(dtype, copy=False)
 
 
 class Scratch:
@@ -138,11 +153,18 @@ class DenseGramCache(GramCache):
         return Implicit(product, diagonal[slots].astype(float))
 
     def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
-        if len(entries) == self.operator.shape[1] and isinstance(self.operator, Dense):
-            # No column can ever be added, so none is kept.
-            self._gram = weighted_gram(self.operator.array, weights, self.dtype)
-            self._weights, self._columns = weights, np.zeros((0, 0))
-            return self._hold(entries)
+        operator = self.operator
+        if len(weights) * len(entries) > MAX_COPIED:
+            self._gram = gram_by_bands(operator, entries, weights, self.dtype)
+        elif len(entries) == operator.shape[1] and isinstance(operator, Dense):
+            self._gram = weighted_gram(operator.array, weights, self.dtype)
+        else:
+            return self._extend(entries, weights, keep_weights)
+        # The columns are too many to keep, or no other can ever join them.
+        self._weights, self._columns = weights, np.zeros((0, 0))
+        self._hold(entries)
+
+    def _extend(self, entries: Array, weights: Array, keep_weights: bool) -> None:
         count = len(self._held)
         slots = self._fetch(entries, has_room=keep_weights)
         total = len(self._held)

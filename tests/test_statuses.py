@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import nnls
 
 import proxmodel as pm
 from proxmodel.solvers.scaling import typical_sizes
@@ -79,6 +80,28 @@ def test_a_level_that_blurs_the_gradient_excuses_no_error(route, level, misfit):
     loss = pm.sum_squares((level + np.eye(4, 3)) @ w - (level + np.append(weights, misfit)))
     assert minimise(loss, pm.simplex(w), *ROUTES[route](w)).status == "optimal"
     np.testing.assert_allclose(w.value, weights, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["auto", "dbb", "fista"])
+@pytest.mark.parametrize("noise", [1e-6, 1e-7, 1e-8, 1e-10])
+def test_a_nearly_exact_fit_under_constraints_is_optimal(solver, noise):
+    rng = np.random.default_rng(0)
+    A, truth = rng.normal(size=(240, 8)), np.append(rng.uniform(size=6), [0, 0])
+    b, x = A @ truth + noise * rng.normal(size=240), pm.Variable(8)
+    problem = minimise(pm.sum_squares(A @ x - b), x >= 0, solver=solver, max_iters=500)
+    assert problem.status == "optimal"
+    # The objective itself can be evaluated only to about 1e-15 / noise.
+    assert problem.value == pytest.approx(nnls(A, b)[1] ** 2, rel=1e-6 + 1e-15 / noise, abs=0)
+
+
+@pytest.mark.parametrize("solver", ["dbb", "fista"])
+@pytest.mark.parametrize("level", [1e6, 1e7, 1e8])
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+def test_a_textbook_solver_does_not_take_a_common_level_for_an_exact_fit(solver, level):
+    w, weights = pm.Variable(3), np.array([0.6, 0.3, 0.1])
+    loss = pm.sum_squares((level + np.eye(4, 3)) @ w - (level + np.append(weights, 0.2)))
+    status = minimise(loss, pm.simplex(w), solver=solver, max_iters=300).status
+    assert status != "optimal" or np.allclose(w.value, weights, atol=1e-4)
 
 
 @pytest.mark.parametrize("degree", [6, 9, 12, 16])

@@ -8,6 +8,9 @@ Taking ‖x‖_D for the unknown distance turns this into an estimate. It must b
 objective *and* against the part of the objective that x can change, so that neither a large
 constant nor a large misfit hides an error. A true duality gap then confirms it; where none can be
 built, the estimate must hold with a thousandfold margin and the objective must have settled.
+
+Rounding can keep both from ever being small, as in a fit that is exact to seven digits. Then the
+least curvature σ of f bounds the distance, and the last term is at most ‖x − p‖²_D / 2σ.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from proxmodel.linops import Array, Explicit
-from proxmodel.solvers.curvature import row_curvatures
+from proxmodel.solvers.curvature import least_curvature, row_curvatures
 from proxmodel.solvers.gap import EPSILON, Gap, duality_gap
 from proxmodel.solvers.monitor import Outcome
 from proxmodel.solvers.separable import Separable
@@ -49,8 +52,8 @@ class Assessment:
         self.step = float(move @ pull) ** 0.5
         self.norm = float(x @ (metric * x)) ** 0.5
         self.reach = max(self.norm, self.step)
-        slack = abs(g.value(x) - g.value(p) - float((pull - gradient) @ move))
-        self.bound = slack + (self.step + EPSILON * self.norm) * self.reach
+        self._slack = abs(g.value(x) - g.value(p) - float((pull - gradient) @ move))
+        self.bound = self._slack + (self.step + EPSILON * self.norm) * self.reach
 
         g_value = self.g_value
         work = float(np.abs(gradient) @ np.abs(x))
@@ -120,7 +123,18 @@ class Assessment:
         return self.residual <= MARGIN * tol and self._is_settled(tol, decrease)
 
     def is_optimal_at_last(self, tol: float, decrease: float) -> bool:
-        """The same for a solver that can get no further, with rounding forgiven."""
+        """The same for a solver that can get no further."""
+        return self._is_within_rounding(tol, decrease) or self._is_confirmed_by_curvature(tol)
+
+    def _is_confirmed_by_curvature(self, tol: float) -> bool:
+        root = self.magnitude**0.5
+        step = self.step + 4 * EPSILON * self.g.size**0.5 * (self.norm + root)
+        allowed = 0.1 * tol * self.scale + EPSILON * self.norm * root - self._slack
+        if not step**2 < 2 * allowed:  # σ is at most about 1, so there is no need to find it
+            return False
+        return step**2 < 2 * allowed * least_curvature(self.point, self.entries, self.metric)
+
+    def _is_within_rounding(self, tol: float, decrease: float) -> bool:
         if not (self.residual <= tol or (self.is_at_rounding and not self._is_blurred)):
             return False
         if self.gap.value <= tol * abs(self.objective) + self.objective_noise:

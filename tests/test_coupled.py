@@ -128,3 +128,18 @@ def test_offsets_that_are_rounding_noise_do_not_set_the_scale():
     best = optimum(cp.Problem(cp.Minimize(cost @ x), [A @ x == b, x >= 0]))
     assert problem.solve() == pytest.approx(best, rel=1e-6)
     assert problem.solver_stats.num_iters <= 80
+
+
+@pytest.mark.parametrize("bound", [0.0, -1e-15, 1e-9])
+def test_a_constraint_that_is_tight_at_the_origin_does_not_set_the_scale(bound):
+    rng = np.random.default_rng(2)
+    returns, odds = np.exp(0.15 * rng.normal(size=(60, 8)) + 0.01), np.full(60, 1 / 60)
+    returns[:, 0] = 1
+
+    def kelly(m):
+        w = m.Variable(8, nonneg=True)
+        growth = m.log(returns @ w)
+        drawdown = m.log_sum_exp(np.log(odds) - 25 * growth)
+        return m.Problem(m.Maximize(odds @ growth), [m.sum(w) == 1, drawdown <= bound])
+
+    assert agrees_with_cvxpy(kelly).solver_stats.num_iters <= 200

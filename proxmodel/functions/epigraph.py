@@ -85,7 +85,9 @@ class Epigraph(Function):
             along = blocks.sum(normal * inner.prox_jacobian(v, metric, z).apply(normal))
             height, slope = inner.values(z), 1 / u_t + along
             miss = s + lam / u_t - height
-            miss[np.abs(miss) <= 4 * EPSILON * (np.abs(s) + lam / u_t)] = 0.0
+            # Rounding z moves φ(z) too, which is all that counts where φ is near zero, as log 1.
+            swing = np.nan_to_num(blocks.sum(np.abs(normal * np.sqrt(u) * z)), posinf=0.0)
+            miss[np.abs(miss) <= EPSILON * (4 * (np.abs(s) + lam / u_t) + swing)] = 0.0
             # A slope that would close a real miss in a tiny step is rounding: bisect.
             is_real = np.abs(miss) > 1e-6 * (np.abs(s) + np.abs(height))
             return miss, np.where(

@@ -82,7 +82,7 @@ class KKTError:
                 self.work += float(np.abs(y) @ np.abs(anchor))
             if piece.domain is not None and piece.owner[0] != "blocks":
                 excess = np.abs(z - piece.domain.prox_near(z, piece.penalty, anchor))
-                own = np.sqrt(piece.operator.row_squares(x * x)) + np.abs(piece.offset)
+                own = _own_sizes(piece, x, y)
                 # A row whose terms all fall to zero is measured by what they have been.
                 seen = np.sqrt(piece.operator.row_squares(lagrangian.peaks**2))
                 least = np.clip(seen, 1e-6 * rows, 1e-3 * rows) + 1e-100 * piece.sizes
@@ -208,6 +208,17 @@ class KKTError:
         squares = np.maximum(np.abs(self.x), 1e-2 * self._modest) ** 2
         pieces = self.lagrangian.pieces
         return [np.sqrt(p.operator.row_squares(squares)) + np.abs(p.offset) for p in pieces]
+
+
+def _own_sizes(piece: Piece, x: Array, y: Array) -> Array:
+    """The size of the terms in each row of a constraint whose slope is y."""
+    operator, labels = piece.operator, piece.function.labels
+    own = np.sqrt(operator.row_squares(x * x)) + np.abs(piece.offset)
+    if not piece.function.is_curved or labels is None:
+        return own
+    # The constant in φ(z) ≤ 0 has no terms but those of φ, which are about ∂φ/∂zᵢ · zᵢ.
+    is_bound = (operator.row_squares(np.ones(len(x))) == 0) & (y != 0)
+    return np.where(is_bound, np.bincount(labels, np.abs(y) * own)[labels] / np.abs(y), own)
 
 
 def _multipliers(

@@ -151,7 +151,14 @@ def scale_hints(piece: Piece, origin: Array) -> Rows:
     else:
         limit = piece.domain.prox(1e100 * np.cos(np.arange(size)), ones)
         limit = np.where(offset != 0, offset, limit if np.abs(limit).max() < 1e60 else 0.0)
-    return Rows(operator, np.where(distance == 0, limit, distance), groups, distance == 0)
+    constants = np.where(distance == 0, limit, distance)
+    if function.is_curved:
+        # The origin may lie on the edge, as in log Σ pᵢ exp(zᵢ) ≤ 0. That tells nothing of sizes.
+        nearby = [z - piece.domain.prox(z, ones) for z in (0.9 * offset, 1.1 * offset)]
+        nearby_distance = np.abs(nearby).max(axis=0)
+        is_on_edge = (constants != 0) & (np.abs(constants) < 0.01 * nearby_distance)
+        constants = np.where(is_on_edge, nearby_distance, constants)
+    return Rows(operator, constants, groups, distance == 0)
 
 
 def _units(piece: Piece) -> Array:

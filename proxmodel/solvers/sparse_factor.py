@@ -53,6 +53,8 @@ class SparseFactoriser:
                 matrix,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
+                relax=1,  # SuperLU's wide default panels are a third slower on grids
+                panel_size=2,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:  # singular to rounding

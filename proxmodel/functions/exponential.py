@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Formula, Function
-from proxmodel.functions.families import Blockwise, Entrywise, resolvent
+from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.logarithmic import omega, x_log_x
 from proxmodel.functions.order import SumLargest
 from proxmodel.functions.partition import ratio
@@ -155,7 +155,7 @@ class LogSumExp(Blockwise):
         return miss, self.blocks.sum(slopes) / total
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
-        return resolvent(self.hessian(p), u)
+        return self.hessian(p).resolvent(u)
 
     def conjugate(self, s: Array) -> float:
         weights = self.weights[self.labels]

@@ -11,7 +11,7 @@ from proxmodel.composite import Function
 from proxmodel.functions.partition import Partition, filled, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE
-from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric, repeated
+from proxmodel.linops import Array, Diagonal, Symmetric, repeated
 
 
 class Weighted(Function):
@@ -139,10 +139,3 @@ class Entrywise(Weighted):
     def concatenate(cls, functions: Sequence[Self]) -> Self:
         weights = np.concatenate([function.weights for function in functions])
         return cls(len(weights), weights, *functions[0].settings)
-
-
-def resolvent(hessian: BlockRankOne, u: Array) -> BlockRankOne:
-    """(I + U^-½ H U^-½)⁻¹, the Jacobian of a smooth function's prox, by Sherman-Morrison."""
-    d, w = u / (u + hessian.d), hessian.w / np.sqrt(u)
-    along = np.bincount(hessian.labels, d * w * w, len(hessian.c))
-    return BlockRankOne(d, d * w, hessian.labels, -ratio(hessian.c, 1 + hessian.c * along))

@@ -44,6 +44,10 @@ class Symmetric:
         """I − H."""
         return Implicit(lambda v: v - self.apply(v), 1 - self.diagonal())
 
+    def resolvent(self, u: Array) -> Symmetric:
+        """(I + U^-½ H U^-½)⁻¹ for U = diag(u). By default, an estimate from H's diagonal."""
+        return Diagonal(u / (u + self.diagonal()))
+
 
 class Diagonal(Symmetric):
     """diag(d)."""
@@ -106,6 +110,13 @@ class BlockRankOne(Symmetric):
 
     def complement(self) -> Symmetric:
         return BlockRankOne(1 - self.d, self.w, self.labels, -self.c)
+
+    def resolvent(self, u: Array) -> Symmetric:
+        # By Sherman-Morrison, on each block.
+        d, w = u / (u + self.d), self.w / np.sqrt(u)
+        bottom = 1 + self.c * np.bincount(self.labels, d * w * w, len(self.c))
+        c = np.divide(-self.c, bottom, out=np.zeros(len(bottom)), where=bottom > 0)
+        return BlockRankOne(d, d * w, self.labels, c)
 
 
 class Explicit(Symmetric):

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face
-from proxmodel.linops import Array, Explicit, Symmetric
+from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
 from proxmodel.solvers.cholesky import Cholesky
 from proxmodel.solvers.conjugate_gradient import conjugate_gradient
 from proxmodel.solvers.gram import Scratch
@@ -98,15 +98,23 @@ def _by_products(
 ) -> Array:
     """The Newton direction by conjugate gradients, for a face with no linear constraints."""
 
-    def product(d: Array) -> Array:
+    def spread(d: Array) -> Array:
         full = np.zeros(hessian.size)
         full[free] = d
-        image = hessian.apply(full)
+        return full
+
+    def product(d: Array) -> Array:
+        image = hessian.apply(full := spread(d))
         return (image if face.hessian is None else image + face.hessian.apply(full))[free]
 
-    diagonal = (metric if face.hessian is None else metric + face.hessian.diagonal())[free]
+    # A small group is very stiff across its own direction and not along it: no diagonal has that.
+    inverse: Symmetric = Diagonal(1 / metric)
+    if face.hessian is not None:
+        inverse = face.hessian.resolvent(metric).congruent(metric**-0.5)
     allowed = min(_MAX_PRODUCTS, budget.left - 1)
-    direction, steps = conjugate_gradient(product, -slope, lambda r: r / diagonal, 1e-3, allowed)
+    direction, steps = conjugate_gradient(
+        product, -slope, lambda r: inverse.apply(spread(r))[free], 1e-3, allowed
+    )
     budget.iterations += min(steps, allowed)
     return direction
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from proxmodel.composite import Block, Face, Function, KernelForm
-from proxmodel.linops import Array, Implicit, Symmetric
+from proxmodel.linops import Array, Diagonal, Implicit, Symmetric
 
 
 class Separable:
@@ -164,6 +164,15 @@ class _BlockDiagonal(Implicit):
         for part, index in self.parts:
             out[index] = part.diagonal()
         return out
+
+    def resolvent(self, u: Array) -> Symmetric:
+        rest = np.ones(self.size, bool)
+        for _, index in self.parts:
+            rest[index] = False
+        parts = [(part.resolvent(u[index]), index) for part, index in self.parts]
+        return _BlockDiagonal(
+            self.size, [*parts, (Diagonal(np.ones(rest.sum())), rest.nonzero()[0])]
+        )
 
     def block(self, index: Array) -> Array:
         out = np.zeros((len(index), len(index)))

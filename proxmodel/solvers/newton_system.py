@@ -1,7 +1,7 @@
 """Solve (diag(ε) + Σ KᵀHK) d = r, by the cheapest means that the structure allows.
 
 Conjugate gradients on the true products always have the last word. Their preconditioner is a
-dense Cholesky factor, or a sparse factor with a Woodbury correction for dense rows, or, where no
+dense Cholesky factor, or a sparse factor with corrections for dense rows and columns, or, where no
 factorisation is affordable, the diagonal.
 """
 
@@ -20,81 +20,25 @@ from proxmodel.linops import (
     Explicit,
     Gather,
     LinOp,
-    Matrix,
     Symmetric,
 )
 from proxmodel.solvers.cholesky import Cholesky
 from proxmodel.solvers.conjugate_gradient import conjugate_gradient
 from proxmodel.solvers.curvature import congruence
-from proxmodel.solvers.gram import weighted_gram
+from proxmodel.solvers.newton_factors import (
+    MAX_DENSE,
+    with_dense_columns,
+    with_dense_rows,
+    with_long_rows,
+)
+from proxmodel.solvers.newton_parts import ALWAYS_DENSE, MAX_EXPLICIT_ENTRIES, Parts, Rows
 from proxmodel.solvers.sparse_factor import Solve, SparseFactoriser
 
 _Active = list[tuple[int, LinOp, Symmetric]]
 
 _ROWS_A_STEP = 15  # factorising this many dense rows costs about one step of conjugate gradients
 _LOOSE = 0.05  # the accuracy that is asked of a rough preconditioner
-_ALWAYS_DENSE = 200  # unknowns; below this, sparse bookkeeping costs more than it saves
-_MAX_DENSE = 6000
 _MAX_IMPLICIT = 700  # rows of a Hessian that is known only by its products
-_MAX_EXPLICIT_ENTRIES = 5e7
-
-
-class _Rows:
-    """An operator's matrix on the unknowns, split into sparse rows and dense rows."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = matrix
-        rows, size = matrix.shape
-        is_array = isinstance(matrix, np.ndarray)
-        if not is_array and size <= _ALWAYS_DENSE and rows * size <= 50_000:
-            self.matrix, is_array = matrix.toarray(), True
-        if is_array and (size <= _ALWAYS_DENSE or np.count_nonzero(matrix) > 0.1 * matrix.size):
-            self.light, self.heavy = np.zeros(0, np.intp), np.arange(rows)
-            self.sparse_part, self.dense_part = None, self.matrix
-            return
-        self.matrix = matrix = sp.csr_array(matrix)
-        is_heavy = np.diff(matrix.indptr) > max(40, 3 * size**0.5)
-        self.light, self.heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
-        self.sparse_part = matrix[self.light] if is_heavy.any() else matrix
-        self.dense_part = matrix[self.heavy] if is_heavy.any() else None
-
-
-class _Parts:
-    """A matrix held as a diagonal, sparse and dense matrices, and Σ BᵀCB for rows B."""
-
-    def __init__(self, diagonal: Array) -> None:
-        self.diagonal = diagonal.copy()
-        self.sparse: list[Matrix] = []
-        self.light: list[tuple[Matrix, Array]] = []  # sparse rows
-        self.rows: list[tuple[Matrix, Array]] = []  # dense rows
-        self.dense: list[Array] = []
-
-    def add_rows(self, rows: _Rows, weights: Array) -> None:
-        if len(rows.light) and weights[rows.light].any():
-            self.light.append((rows.sparse_part, weights[rows.light]))
-        used = np.flatnonzero(weights[rows.heavy])
-        if len(used):
-            part = rows.dense_part if len(used) == len(rows.heavy) else rows.dense_part[used]
-            self.rows.append((part, weights[rows.heavy[used]]))
-
-    def place_light_rows(self) -> None:
-        """Multiply the sparse rows out, unless BBᵀ is much sparser than BᵀB, as in transport."""
-        light, self.light = self.light, []
-        if (
-            light
-            and not self.sparse
-            and all(weights.min() >= 0 for _, weights in light + self.rows)
-        ):
-            heights = np.concatenate([np.diff(rows.indptr)[w > 0] for rows, w in light]) * 1.0
-            widths = sum(
-                np.bincount(rows.indices, minlength=len(self.diagonal)) for rows, _ in light
-            )
-            if heights @ heights > 1.5 * np.square(widths).sum() and len(heights) < 0.6 * len(
-                self.diagonal
-            ):
-                self.rows += [(rows[w > 0], w[w > 0]) for rows, w in light]
-                return
-        self.sparse += [rows.T @ linops.scale_rows(rows, weights) for rows, weights in light]
 
 
 class NewtonSystem:
@@ -102,10 +46,11 @@ class NewtonSystem:
 
     def __init__(self, operators: Sequence[LinOp], unknowns: Array, size: int) -> None:
         self.operators, self.unknowns, self.size = operators, unknowns, size
-        self._rows: dict[int, _Rows] = {}
+        self._rows: dict[int, Rows] = {}
         self._sparse, self._sparse_inner = SparseFactoriser(), SparseFactoriser()
-        self._can_factor = all(op.entries <= _MAX_EXPLICIT_ENTRIES for op in operators) or (
-            len(unknowns) <= _ALWAYS_DENSE
+        self._sparse_bordered = SparseFactoriser()
+        self._can_factor = all(op.entries <= MAX_EXPLICIT_ENTRIES for op in operators) or (
+            len(unknowns) <= ALWAYS_DENSE
             and all(op.shape[0] * len(unknowns) <= 1e7 for op in operators)
         )
         self._pause, self._last_pause = 0, 2  # solves until the cheap attempt is tried again
@@ -143,14 +88,21 @@ class NewtonSystem:
         return spread(d)
 
     def _attempts(
-        self, parts: _Parts | None, ridge: Array, active: _Active
+        self, parts: Parts | None, ridge: Array, active: _Active
     ) -> Iterator[tuple[Solve, float, int]]:
         """Preconditioners from cheap to dear, each with an accuracy and a number of steps."""
         if parts is not None:
+            if parts.long and (solve := self._factor_sparsely(parts)):
+                yield solve, 1e-3, 10  # it is less stable than the others, and may not be enough
+            parts.multiply_out_long_rows()
             # Dense rows are dear to factorise, so first try just their diagonal.
             steps = sum(rows.size for rows, _ in parts.rows) // (_ROWS_A_STEP * len(self.unknowns))
             self._pause = max(self._pause - 1, 0)
-            if steps >= 15 and len(ridge) > 1000 and not (self._pause or parts.dense):
+            if (
+                steps >= 15
+                and len(ridge) > 1000
+                and not (self._pause or parts.dense or parts.strips)
+            ):
                 lumped = sum(
                     linops.from_matrix(rows).column_squares(np.abs(w)) for rows, w in parts.rows
                 )
@@ -164,83 +116,54 @@ class NewtonSystem:
         inverse = 1 / np.maximum(diagonal, ridge)[self.unknowns]
         yield (lambda r: inverse * r), _LOOSE, 500
 
-    def _matrix(self, index: int) -> _Rows:
+    def _matrix(self, index: int) -> Rows:
         if index not in self._rows:
             op = self.operators[index]
             whole = len(self.unknowns) == self.size
-            self._rows[index] = _Rows(op.matrix() if whole else op.columns(self.unknowns))
+            self._rows[index] = Rows(op.matrix() if whole else op.columns(self.unknowns))
         return self._rows[index]
 
-    def _assemble(self, ridge: Array, active: _Active) -> _Parts | None:
-        parts, size = _Parts(ridge), len(ridge)
+    def _assemble(self, ridge: Array, active: _Active) -> Parts | None:
+        parts, size = Parts(ridge), len(ridge)
         for index, op, hessian in active:
             if isinstance(hessian, Diagonal | BlockRankOne):
                 if isinstance(op, Gather):
                     parts.diagonal += op.column_squares(hessian.d)[self.unknowns]
                 else:
-                    parts.add_rows(self._matrix(index), hessian.d)
+                    parts.add_rows(self._matrix(index), hessian.d, is_lasting=True)
                 if isinstance(hessian, BlockRankOne) and hessian.c.any():
-                    parts.add_rows(_Rows(hessian.vectors() @ self._matrix(index).matrix), hessian.c)
+                    vectors = Rows(hessian.vectors() @ self._matrix(index).matrix)
+                    parts.add_rows(vectors, hessian.c, is_lasting=False)
                 continue
             matrix = self._matrix(index).matrix
             if isinstance(hessian, Explicit) and sp.issparse(hessian.array) and sp.issparse(matrix):
                 parts.sparse.append(hessian.weight * (matrix.T @ (hessian.array @ matrix)))
-            elif size > _MAX_DENSE or (not hessian.has_blocks and size > _MAX_IMPLICIT):
+            elif size > MAX_DENSE or (not hessian.has_blocks and size > _MAX_IMPLICIT):
                 return None
             else:
                 parts.dense.append(congruence(matrix, hessian))
         parts.place_light_rows()
         return parts
 
-    def _factor(self, parts: _Parts, ridge: Array) -> Solve | None:
-        size = len(ridge)
-        rank = sum(len(weights) for _, weights in parts.rows)
-        if not (size <= _ALWAYS_DENSE or parts.dense or rank > 0.6 * size):
-            solve = self._sparse.factor(parts.diagonal, parts.sparse)
-            if solve is not None and rank == 0:
-                return solve
-            if solve is not None and (whole := _woodbury(solve, parts, self._sparse_inner)):
-                return whole
-        if size > _MAX_DENSE:
+    def _factor(self, parts: Parts, ridge: Array) -> Solve | None:
+        if solve := self._factor_sparsely(parts):
+            return solve
+        if len(ridge) > MAX_DENSE:
             return None
-        matrix = np.diag(parts.diagonal)
-        for part in (*parts.dense, *parts.sparse):
-            matrix += linops.dense(part)
-        for rows, weights in parts.rows:
-            matrix += weighted_gram(rows, weights)
+        matrix = parts.matrix()
         return Cholesky(matrix, np.maximum(matrix.diagonal(), ridge), 1e-15).solve
 
-
-def _woodbury(solve: Solve, parts: _Parts, factoriser: SparseFactoriser) -> Solve | None:
-    """(S + BᵀCB)⁻¹ = S⁻¹ − S⁻¹Bᵀ(C⁻¹ + BS⁻¹Bᵀ)⁻¹BS⁻¹, given `solve` for S."""
-    pieces = [rows for rows, _ in parts.rows]
-    weights = np.concatenate([weights for _, weights in parts.rows])
-    rank, size, inner_solve = len(weights), len(parts.diagonal), None
-    if not parts.sparse and weights.min() > 0 and sum(p.size for p in pieces) < 0.05 * rank * size:
-        rows = sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
-        inner = rows @ linops.scale_rows(rows.T, 1 / parts.diagonal)
-        inner_solve = factoriser.factor(1 / weights, [inner]) if rank > 400 else None
-    elif rank * size <= _MAX_EXPLICIT_ENTRIES:
-        rows = (
-            linops.dense(pieces[0]) if len(pieces) == 1 else np.vstack([*map(linops.dense, pieces)])
-        )
-        inner = rows @ solve(rows.T) if parts.sparse else weighted_gram(rows.T, 1 / parts.diagonal)
-    else:
-        return None
-    if inner_solve is None:
-        if rank > _MAX_DENSE:
+    def _factor_sparsely(self, parts: Parts) -> Solve | None:
+        size, rank = len(parts.diagonal), sum(len(weights) for _, weights in parts.rows)
+        if size <= ALWAYS_DENSE or parts.dense or rank > 0.6 * size:
             return None
-        inner_solve = _dense_inverse(linops.dense(inner), weights)
-    return lambda rhs: solve(rhs - inner_solve(rows @ solve(rhs)) @ rows)
-
-
-def _dense_inverse(inner: Array, weights: Array) -> Solve:
-    """A solver for diag(1/weights) + inner, which is indefinite if a weight is negative."""
-    inner.flat[:: len(inner) + 1] += 1 / weights
-    if weights.min() > 0 or not np.isfinite(inner).all():
-        return Cholesky(inner, shift=1e-15).solve
-    scale = np.sqrt(np.abs(weights))
-    values, vectors = np.linalg.eigh(inner * np.outer(scale, scale))
-    values = np.where(np.abs(values) < 1e-15, -1e-15, values)
-    vectors *= scale[:, None]
-    return lambda rhs: vectors @ ((rhs @ vectors) / values)
+        rows = parts.rows
+        if parts.strips:
+            solve = with_dense_columns(parts, self._sparse)
+        elif not (parts.long and (solve := with_long_rows(parts, self._sparse_bordered))):
+            if parts.long and not parts.may_count_long_rows_as_dense:
+                return None
+            solve, rows = self._sparse.factor(parts.diagonal, parts.sparse), rows + parts.long
+        if solve is None or not rows:
+            return solve
+        return with_dense_rows(solve, parts, rows, self._sparse_inner)

@@ -1,4 +1,4 @@
-"""Factorise sparse positive definite matrices: as a band where they are one, otherwise by LU."""
+"""Factorise sparse symmetric matrices without pivoting: as a band if they are one, or by LU."""
 
 from __future__ import annotations
 
@@ -24,8 +24,13 @@ class SparseFactoriser:
         self._cleared_entries = 0  # patterns up to this size are known to be affordable
         self._refused_entries = np.inf
 
-    def factor(self, diagonal: Array, parts: Sequence[Matrix]) -> Solve | None:
-        """A solver for diag(diagonal) + Σ parts; None if its factor would be too full."""
+    def factor(
+        self, diagonal: Array, parts: Sequence[Matrix], fullest: float = np.inf
+    ) -> Solve | None:
+        """A solver for diag(diagonal) + Σ parts; None if its factor would be too full.
+
+        `fullest` is the number of entries in the factor at which the caller has a quicker way.
+        """
         if not parts:
             return lambda rhs: (rhs.T / diagonal).T
         matrix: Matrix = sum(parts[1:], start=parts[0])
@@ -43,9 +48,11 @@ class SparseFactoriser:
                 self._refused_entries = matrix.nnz / 2
                 return None
             self._cleared_entries = matrix.nnz
-        return self._lu((matrix + sp.diags_array(diagonal, format="csr")).T)
+        if size <= 5000:
+            fullest = min(fullest, 0.15 * size**2)  # a dense factor is quicker
+        return self._lu((matrix + sp.diags_array(diagonal, format="csr")).T, fullest)
 
-    def _lu(self, matrix: Matrix) -> Solve | None:
+    def _lu(self, matrix: Matrix, fullest: float) -> Solve | None:
         from scipy.sparse.linalg import splu
 
         try:
@@ -59,8 +66,8 @@ class SparseFactoriser:
             )
         except RuntimeError:  # singular to rounding
             return None
-        if matrix.shape[0] <= 5000 and factor.nnz > 0.15 * matrix.shape[0] ** 2:
-            self._refused_entries = 0.7 * matrix.nnz  # a dense factor is quicker
+        if factor.nnz > fullest:
+            self._refused_entries = 0.7 * matrix.nnz
         return factor.solve
 
 

@@ -323,8 +323,13 @@ def test_concatenation_is_a_sum(name):
     other = function.scaled(2.0)
     both = function.concatenate([function, other])
     (v, u), (w, t) = points(function, 2)
-    expected = np.concatenate([function.prox(v, u), other.prox(w, t)])
     point, metric, n = np.concatenate([v, w]), np.concatenate([u, t]), function.size
+    if not function.has_prox:
+        assert both.values(point) == pytest.approx(np.append(function.values(v), other.values(w)))
+        slopes = np.append(function.gradient(v), other.gradient(w))
+        assert both.gradient(point) == pytest.approx(slopes)
+        return
+    expected = np.concatenate([function.prox(v, u), other.prox(w, t)])
     assert both.prox(point, metric) == pytest.approx(expected)
     assert both.value(expected) == pytest.approx(
         function.value(expected[:n]) + other.value(expected[n:])

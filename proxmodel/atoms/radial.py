@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from proxmodel.composite import Formula, Function
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.printing import Printer
 from proxmodel.functions import Piecewise
-from proxmodel.functions.partition import Partition, ratio
+from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.linops import (
     Array,
     BlockRankOne,
@@ -61,6 +62,15 @@ class Radial(Function):
 
     def scaled(self, weight: float) -> Radial:
         return Radial(self.profile.scaled(weight), self.labels)
+
+    @property
+    def kind(self) -> Any:
+        return self.profile.kind and (Radial, self.profile.kind)
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Radial]) -> Radial:
+        profile = functions[0].profile.concatenate([function.profile for function in functions])
+        return cls(profile, join_labels([function.blocks for function in functions]))
 
 
 class OfNorm(Atom):

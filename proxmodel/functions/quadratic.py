@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Blockwise, Entrywise
-from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric
+from proxmodel.functions.partition import Partition, join_labels
+from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric, dense
+
+_MAX_BATCHED = 64  # rows of a Q that is quicker as a block of a sparse matrix than on its own
 
 
 class Squares(Entrywise):
@@ -86,13 +93,15 @@ class Quadratic(Function):
     formula = Formula("½ zᵀQz", r"\tfrac12 z^\top Q z")
     is_smooth = is_quadratic = True
     minimum = 0.0
+    labels: Array
 
-    def __init__(self, Q: Matrix, weight: float = 1.0) -> None:
+    def __init__(self, Q: Matrix, weight: float = 1.0, labels: Array | None = None) -> None:
+        """`labels` names the blocks of a block-diagonal Q, which have a value each."""
         self.Q, self.weight, self.size = Q, weight, Q.shape[0]
-        self.labels = np.zeros(self.size, np.intp)
+        self.labels = np.zeros(self.size, np.intp) if labels is None else labels
 
     def values(self, z: Array) -> Array:
-        return np.array([self.value(z)])
+        return 0.5 * np.bincount(self.labels, self.gradient(z) * z)
 
     def value(self, z: Array) -> float:
         return self.value_and_gradient(z)[0]
@@ -108,4 +117,14 @@ class Quadratic(Function):
         return Explicit(self.Q, self.weight)
 
     def scaled(self, weight: float) -> Quadratic:
-        return Quadratic(self.Q, weight * self.weight)
+        return Quadratic(self.Q, weight * self.weight, self.labels)
+
+    @property
+    def kind(self) -> Any:
+        return Quadratic if self.size <= _MAX_BATCHED else None
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[Quadratic]) -> Quadratic:
+        Q = sp.block_diag([f.weight * dense(f.Q) for f in functions], format="csr")
+        labels = join_labels([Partition(f.labels) for f in functions])
+        return cls(sp.csr_array(Q), 1.0, labels)

@@ -107,12 +107,16 @@ class Curvature:
     ) -> Symmetric:
         size, (rows, width) = len(entries), operator.shape
         is_small = size <= _ALWAYS_GRAM and (rows * size <= MAX_COPIED or operator.entries < np.inf)
-        may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
+        # A Hessian known only by its products is written out once the steps take more than that.
+        is_cheap = hessian.has_blocks or (size <= steps and rows * size <= MAX_COPIED / 10)
+        may_form = is_small or (size <= MAX_GRAM_SIZE and is_cheap)
         if isinstance(operator, Gather):
             if isinstance(hessian, Diagonal):
                 return Diagonal(operator.column_squares(hessian.d)[entries])
             is_sparse = isinstance(hessian, Explicit) and sp.issparse(hessian.array)
-            if may_form and operator.sources is not None and not (is_sparse and size > 500):
+            if may_form and not (is_sparse and size > 500):
+                if operator.sources is None:
+                    return Explicit(congruence(operator.columns(entries), hessian))
                 return Explicit(_gathered_block(operator, operator.sources[entries], hessian))
         elif isinstance(hessian, Diagonal):
             if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache

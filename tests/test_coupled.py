@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
+from proxmodel.linops import Diagonal, dense, from_matrix
+from proxmodel.solvers.newton_system import NewtonSystem
 from tests.problems import agrees_with_cvxpy, minimise, optimum, regression
 
 
@@ -143,3 +145,71 @@ def test_a_constraint_that_is_tight_at_the_origin_does_not_set_the_scale(bound):
         return m.Problem(m.Maximize(odds @ growth), [m.sum(w) == 1, drawdown <= bound])
 
     assert agrees_with_cvxpy(kelly).solver_stats.num_iters <= 200
+
+
+def newton_matrices(kind):
+    rng = np.random.default_rng(0)
+    chain = sp.eye_array(599, 600) - sp.eye_array(599, 600, k=1)
+
+    def strip(first):
+        A = np.zeros((500, 600))
+        A[:, first : first + 20] = rng.normal(size=(500, 20))
+        return A + np.eye(500, 600, 100)
+
+    budget, count = np.ones((1, 600)), 40 if kind == "long rows" else 200
+    if kind == "dense columns":
+        return [chain, strip(0), sp.csr_array(strip(10)), budget]
+    return [chain, sp.csr_array(1.0 * (rng.random((count, 600)) < 0.05)), budget]
+
+
+@pytest.mark.parametrize("kind", ["dense columns", "long rows", "many long rows"])
+def test_each_way_of_keeping_the_newton_matrix_sparse_is_exact(kind):
+    rng, matrices = np.random.default_rng(1), newton_matrices(kind)
+    weights = [rng.uniform(size=M.shape[0]) * (np.arange(M.shape[0]) % 7 != 1) for M in matrices]
+    ridge, rhs = rng.uniform(0.1, 1, 600), rng.normal(size=600)
+    whole = np.diag(ridge) + sum(
+        dense(M).T * w @ dense(M) for M, w in zip(matrices, weights, strict=True)
+    )
+    system = NewtonSystem([from_matrix(M) for M in matrices], np.arange(600), 600)
+    active = [(i, system.operators[i], Diagonal(w)) for i, w in enumerate(weights)]
+    for _ in range(2):  # a factor that proves too full is replaced at the next step
+        parts = system._assemble(ridge, active)
+        assert len(parts.strips) == 2 if kind == "dense columns" else len(parts.long) == 1
+        np.testing.assert_allclose(parts.matrix(), whole, atol=1e-10)
+        np.testing.assert_allclose(whole @ system._factor_sparsely(parts)(rhs), rhs, atol=1e-8)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_long_running_sum_becomes_a_balance_equation(axis):
+    demand = np.random.default_rng(0).uniform(size=(40, 25))
+
+    def plan(m):
+        made, room = m.Variable((40, 25), nonneg=True), m.Parameter(value=2.0)
+        stock = m.cumsum(made - demand, axis=axis)
+        cost = m.sum_squares(made) + m.sum(m.pos(stock)) + 3 * m.sum(m.neg(stock))
+        return m.Problem(m.Minimize(cost), [stock >= -0.1, stock <= room / 10])
+
+    problem, twin = agrees_with_cvxpy(plan), plan(cp)
+    assert max(term.operator.entries for term in problem.canonicalize().coupled) <= 5 * 1000
+    for model in (problem, twin):
+        model.parameters()[0].value = 1.0
+    best = optimum(twin)
+    assert problem.solve() == pytest.approx(best, rel=1e-6)
+    for ours, theirs in zip(problem.constraints, twin.constraints, strict=True):
+        np.testing.assert_allclose(ours.dual_value, theirs.dual_value, atol=1e-3)
+
+
+@pytest.mark.parametrize("cost", ["quad_form", "huber of a norm"])
+def test_stage_costs_from_a_loop_become_one_term(cost):
+    A, Q = np.array([[1, 0.1], [0, 1]]), np.array([[2.0, 1], [1, 3]])
+
+    def control(m):
+        x, u, total = m.Variable((2, 41)), m.Variable(40), 0
+        limits = [x[:, 0] == [3, 1], m.abs(u) <= 1]
+        for t in range(40):
+            miss = x[:, t + 1] - 1
+            total += t * (m.quad_form(miss, Q) if cost == "quad_form" else m.huber(m.norm(miss)))
+            limits.append(x[:, t + 1] == A @ x[:, t] + np.array([0, 0.1]) * u[t])
+        return m.Problem(m.Minimize(total), limits)
+
+    assert len(agrees_with_cvxpy(control).canonicalize().smooth) == 1

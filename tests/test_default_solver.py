@@ -7,11 +7,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
-from proxmodel.linops import Dense, Explicit
+from proxmodel.composite import Face
+from proxmodel.linops import BlockRankOne, Dense, Diagonal, Explicit
 from proxmodel.solvers import curvature, gram
+from proxmodel.solvers.face_newton import _by_products
 from proxmodel.solvers.gram import DenseGramCache
 from proxmodel.solvers.kernels import compiled_steps
 from proxmodel.solvers.model_steps import Progress, gradient_steps
+from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.separable import Separable
 from tests.problems import agrees_with_cvxpy, lasso, minimise, optimum, regression
 
@@ -169,6 +172,35 @@ def test_data_too_large_to_copy_is_read_in_bands(loss, layout, monkeypatch):
     )
     assert solve() == pytest.approx(expected, rel=1e-6)
     assert 0 < max(heights) <= 302
+
+
+@pytest.mark.parametrize("spelling", ["attribute", "constraint"])
+def test_graphical_lasso_in_mixed_units_with_nearly_dependent_features(spelling):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 14)) + 0.01 * rng.normal(size=(200, 14))
+    S = np.cov((data * np.logspace(-2, 3, 14)).T)
+    X = pm.Variable((14, 14), **{"PSD" if spelling == "attribute" else "symmetric": True})
+    limits = [X >> 0] if spelling == "constraint" else []
+    cost = pm.trace(S @ X) - pm.log_det(X) + 0.1 * pm.sum(pm.abs(X))
+    problem = minimise(cost, *limits, max_iters=10_000)
+    assert problem.status == "optimal" and problem.canonicalize().is_separable
+    assert all(not limit.dual_value.any() for limit in limits)
+    # Any W within 0.1 of S, entry by entry, gives the lower bound log det W + n.
+    W = S + np.clip(np.linalg.inv(X.value) - S, -0.1, 0.1)
+    assert problem.value == pytest.approx(np.linalg.slogdet(W)[1] + 14, rel=1e-5)
+
+
+def test_stiff_groups_do_not_stall_conjugate_gradients():
+    rng = np.random.default_rng(0)
+    labels, rates = np.repeat(np.arange(30), 4), np.logspace(0, 8, 30)
+    directions = rng.normal(size=(30, 4))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    hessian = BlockRankOne(rates[labels], directions.ravel(), labels, -rates)
+    face = Face(np.ones(120, bool), np.zeros(120), None, None, hessian)
+    metric, slope, budget = rng.uniform(1, 2, 120), rng.normal(size=120), Budget(100)
+    step = _by_products(Diagonal(metric), slope, face, np.arange(120), metric, budget)
+    np.testing.assert_allclose(metric * step + hessian.apply(step), -slope, atol=1e-5)
+    assert budget.iterations == 1
 
 
 def test_path_matches_separate_solves_and_costs_less():

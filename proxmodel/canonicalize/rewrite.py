@@ -16,7 +16,7 @@ import numpy as np
 
 from proxmodel.atoms.base import Atom, Entrywise, Limit
 from proxmodel.atoms.indicators import Indicator
-from proxmodel.atoms.spectral import Symmetry
+from proxmodel.atoms.spectral import Symmetry, log_det
 from proxmodel.canonicalize.compose import composed
 from proxmodel.canonicalize.isolate import Isolated, isolate
 from proxmodel.canonicalize.lower import require_finite
@@ -29,6 +29,7 @@ from proxmodel.expressions.base import NONNEG, NONPOS
 from proxmodel.expressions.constraints import Inequality, Semidefinite
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import Stack, take
+from proxmodel.expressions.reductions import cumsum
 from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import Piecewise, SemidefiniteCone, epigraph
 from proxmodel.linops import Array
@@ -69,6 +70,7 @@ class Rewriter:
         self._reusable = reusable
         self._seen: set[Expression] = set()  # nodes whose atoms have stand-ins
         self._implied: set[Expression] = set()  # atoms whose implied constraints are in
+        self._definite: set[Expression] = set()  # matrices that a log_det in the objective has
         self._queue: deque[Callable[[], None]] = deque()  # in place of recursion
 
     def run(self, summands: Iterable[Weighted], constraints: Iterable[Constraint]) -> None:
@@ -77,6 +79,7 @@ class Rewriter:
         self._require(constraints, None)
         while self._queue:
             self._queue.popleft()()
+        self._replace_running_sums()
 
     def _later(self, step: Callable[..., None], *args: Any) -> None:
         self._queue.append(partial(step, *args))
@@ -110,6 +113,8 @@ class Rewriter:
         self._admit(atom, source)
         if isinstance(atom, Indicator):
             return
+        if isinstance(atom, log_det):
+            self._definite.add(atom.args[0])
         convex = -weights if atom.bend == -1 else weights
         least, most = (
             (convex, convex) if isinstance(convex, float) else (convex.min(), convex.max())
@@ -156,12 +161,24 @@ class Rewriter:
                 self.stand_ins[node] = node.simplified.expression
             elif isinstance(node, Atom):
                 self._note("a new variable t stands for a nested atom, with atom <= t", node)
-                t = self._reusable.get(node)
-                t = self.auxiliaries[node] = (
-                    Variable(node.shape, f"t_{node.title}") if t is None else t
-                )
+                t = self._auxiliary(node)
                 self.stand_ins[node] = -t if node.bend == -1 else t
                 self._later(self._limit_atom, node, t, self._dual(node.size, None), node)
+
+    def _auxiliary(self, node: Expression) -> Variable:
+        t = self._reusable.get(node)
+        self.auxiliaries[node] = Variable(node.shape, f"t_{node.title}") if t is None else t
+        return self.auxiliaries[node]
+
+    def _replace_running_sums(self) -> None:
+        """In a coupled term they would fill the Newton matrix, which their differences do not."""
+        rough = [piece for piece in self.pieces if not piece.function.is_smooth]
+        for node in post_order([argument for piece in rough for argument in piece.arguments]):
+            if isinstance(node, cumsum) and node.linear and not node.constant and node.is_long:
+                self._note("a new variable t stands for a running sum, with fixed steps", node)
+                t = self.stand_ins[node] = self._auxiliary(node)
+                excess = node.steps_of(t) - node.args[0]
+                self._emit(Piece(Piecewise.box(node.size, 0, 0), [excess], node, True))
 
     def _unvisited(self, node: Expression) -> Sequence[Expression]:
         if node.linear or node in self._seen:
@@ -193,6 +210,9 @@ class Rewriter:
             if isinstance(constraint, Inequality):
                 self._limit(excess, dual, source)
             elif isinstance(constraint, Semidefinite):
+                if self._is_implied_by_log_det(constraint):
+                    self._note("log_det in the objective keeps its matrix definite already", source)
+                    continue
                 cone = SemidefiniteCone(excess.shape[0])
                 dual.piece, dual.read = self._emit(Piece(cone, [excess], source)), np.negative
             else:
@@ -200,6 +220,10 @@ class Rewriter:
                 dual.piece = self._emit(
                     Piece(Piecewise.box(excess.size, 0, 0), sides, source, True)
                 )
+
+    def _is_implied_by_log_det(self, constraint: Semidefinite) -> bool:
+        greater, lesser = constraint.args
+        return greater in self._definite and lesser.constant and not lesser.array().any()
 
     def _rows(self, excess: Expression, dual: Dual, source: Any) -> None:
         box = Piecewise.box(excess.size, -np.inf, 0.0)

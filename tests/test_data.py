@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tracemalloc
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -293,3 +294,27 @@ def test_printing():
     assert str(x[0] - (x[1] - x[2]) >= -1) == "x[0] - (x[1] - x[2]) >= -1"
     latex = pm.norm1(pm.Variable(name="<b>$_{"))._repr_latex_()
     assert r"\lt{}b\gt{}\$\_\{" in latex and "<" not in latex
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda A, x: np.dot(A, x), "operator @"),
+        (lambda A, x: np.outer(A[0], x), "proxmodel's outer"),
+        (lambda A, x: pm.sum(A.dot(x)), r"A @ x for A\.dot"),
+        (lambda A, x: A * x - A[:, 0], "matrix product is @"),
+        (lambda A, x: cp.norm1(x), "one library"),
+        (lambda A, x: pm.Minimize(pm.sqrt(pm.sum_squares(x))).check(), "write norm"),
+        (lambda A, x: pm.Minimize(pm.log(pm.sum(pm.exp(x)))).check(), "write log_sum_exp"),
+        (lambda A, x: pm.Minimize(x @ pm.log(x)).check(), "entr"),
+        (lambda A, x: pm.SolverError, "sets the status"),
+    ],
+)
+def test_habits_from_other_libraries_get_a_remedy(mistake, remedy):
+    with pytest.raises(pm.ProxmodelError, match=remedy):
+        mistake(np.ones((4, 3)), pm.Variable(3))
+
+
+def test_numpy_functions_that_defer_to_methods_still_work():
+    x = pm.Variable((2, 3))
+    assert np.shape(x) == (2, 3) and np.sum(x, axis=0).shape == (3,)

@@ -37,4 +37,9 @@ def refuse(name: str) -> NoReturn:
             f"CVXPY's {name} is not supported: proxmodel calls no outside solver. "
             "Leave out the solver argument."
         )
+    if name in ("SolverError", "SolverWarning", "error"):
+        raise MissingName(
+            f"CVXPY's {name} is not in proxmodel. A failed solve sets the status and warns, and "
+            "every error is a ProxmodelError."
+        )
     raise AttributeError(f"module 'proxmodel' has no attribute {name!r}")

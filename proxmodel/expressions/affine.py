@@ -66,7 +66,7 @@ class Bilinear(Affine):
     def why_not_dcp(self) -> str:
         return (
             "Both factors hold variables. For a square or a quadratic form, "
-            "write square, sum_squares or quad_form."
+            "write square, sum_squares or quad_form, and for x log x write -entr(x)."
         )
 
 
@@ -97,8 +97,10 @@ def broadcast_shape(a: Expression, b: Expression) -> Shape:
     try:
         return np.broadcast_shapes(a.shape, b.shape)
     except ValueError:
+        has_matrix = max(a.ndim, b.ndim) > 1
         raise ShapeError(
             f"{a} has shape {a.shape} and {b} has shape {b.shape}, which do not broadcast."
+            + (" Note that * is entrywise, and the matrix product is @." if has_matrix else "")
         ) from None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from proxmodel.errors import ShapeError, UnsupportedError
 from proxmodel.expressions import traverse
 from proxmodel.expressions.data import as_dense
-from proxmodel.expressions.interop import make_libraries_defer, operator_of
+from proxmodel.expressions.interop import make_libraries_defer, operator_of, refuse_product
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.linops import Array
 
@@ -275,11 +275,21 @@ class Expression:
         name, order = operator_of(ufunc, method, self)
         return _BUILDERS[name](*inputs[::order])
 
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        refuse_product(function, self)
+        return np.empty(0).__array_function__(function, (), args, options)  # NumPy's own
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         # SciPy's sparse operators step aside for whatever converts to a 0-d object array.
-        if sys._getframe(1).f_code.co_name == "dot":
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot":
             make_libraries_defer(Expression)
             raise UnsupportedError(f"This product with {self} needs matmul(matrix, expression).")
+        if caller.f_globals.get("__name__", "").startswith("cvxpy."):
+            raise UnsupportedError(
+                f"{self} is proxmodel's, and CVXPY cannot use it. Build the whole model in one "
+                "library, or convert the problem with to_cvxpy()."
+            )
         holder = np.empty((), dtype=object)
         holder[()] = self
         return holder

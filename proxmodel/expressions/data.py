@@ -150,8 +150,9 @@ def _from_objects(array: Array, role: str) -> Array:
     for position, item in np.ndenumerate(array):
         real = isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal"
         if not real:
-            joins = hasattr(item, "curvature")
-            remedy = "Join expressions with hstack or vstack." if joins else "Convert or drop it."
+            remedy = "Convert or drop it."
+            if hasattr(item, "curvature"):
+                remedy = "Join expressions with hstack or vstack, and write A @ x for A.dot(x)."
             if type(item).__module__.startswith("cvxpy"):
                 remedy = "It is CVXPY's: build the whole model in one library, or use from_cvxpy."
             raise DataError(

@@ -7,6 +7,9 @@ from proxmodel.expressions.affine import Bilinear
 from proxmodel.expressions.arithmetic import Add
 from proxmodel.expressions.base import Expression
 from proxmodel.expressions.leaves import Parameter
+from proxmodel.expressions.traverse import post_order
+
+_SQUARES = {"sum_squares", "quad_form", "power"}
 
 
 def require(expr: Expression, curvature: str, context: object) -> None:
@@ -58,7 +61,17 @@ def _cause(node: Expression) -> str:
         if allowed and not _has(arg, allowed):
             trend = ("not monotone", "increasing", "decreasing")[slope]
             return (
-                f"{node.title} is {own} and {trend} there, so its argument must be {allowed}, "
-                f"but {arg} is {arg.curvature.lower()}."
+                f"It is {own} and {trend} there, so its argument must be {allowed}, "
+                f"but {arg} is {arg.curvature.lower()}.{_known_spelling(node, arg)}"
             )
     return node.why_not_dcp() or "It is neither convex nor concave."
+
+
+def _known_spelling(node: Expression, argument: Expression) -> str:
+    """The atom to write, for the convex functions that people often spell out."""
+    inner = {part.title for part in post_order([argument]) if not part.is_affine()}
+    if node.title == "log" and "exp" in inner:
+        return " For log Σ exp write log_sum_exp, and for log(1 + exp) write logistic."
+    if node.title == "power" and node.bend == -1 and inner & _SQUARES:
+        return " For the root of a sum of squares write norm(r), or norm(L.T @ x) if P = L @ L.T."
+    return ""

@@ -29,6 +29,8 @@ _UFUNCS = {name: (name, 1) for name in ("add", "subtract", "multiply", "divide",
 _UFUNCS |= {"less_equal": ("<=", 1), "greater_equal": ("<=", -1), "equal": ("==", -1)}
 _UFUNCS |= {"less": ("<", -1), "greater": ("<", -1), "not_equal": ("!=", -1)}
 _UFUNCS |= {"right_shift": (">>", 1), "left_shift": (">>", -1)}
+_PRODUCTS = dict.fromkeys(("dot", "inner", "tensordot", "einsum", "multi_dot"), "the operator @")
+_PRODUCTS |= {name: f"proxmodel's {name}" for name in ("vdot", "outer", "kron", "convolve")}
 
 
 def operator_of(ufunc: Any, method: str, expression: Any) -> tuple[str, int]:
@@ -39,6 +41,15 @@ def operator_of(ufunc: Any, method: str, expression: Any) -> tuple[str, int]:
             "Use proxmodel's atom in a model, or apply NumPy to the expression's .value."
         )
     return _UFUNCS[ufunc.__name__]
+
+
+def refuse_product(function: Any, expression: Any) -> None:
+    """NumPy's products would take the expression for one number, and give an array of them."""
+    if function.__name__ in _PRODUCTS:
+        raise UnsupportedError(
+            f"NumPy's {function.__name__} cannot act on the expression {expression}. "
+            f"Use {_PRODUCTS[function.__name__]}."
+        )
 
 
 def make_libraries_defer(expression_type: type) -> None:

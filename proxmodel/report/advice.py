@@ -12,6 +12,8 @@ def status_and_advice(outcome: Outcome, options: Options, budget: Budget) -> tup
     reached = (
         f"The estimated relative error is {outcome.residual:.1e}, against tol={options.tol:g}."
     )
+    if outcome.residual <= options.tol:
+        reached += " But no duality gap confirms that estimate."
     switch = "" if options.solver == "auto" else " Try solver='auto' or warm_start=False."
     match outcome.status:
         case "optimal":

@@ -22,9 +22,12 @@ class Dense(LinOp):
         self.shape, self.entries = (array.shape[0], array.shape[1]), array.size
 
     def matvec(self, x: Array) -> Array:
-        is_by_columns = self.entries > 200_000 and self.array.flags.f_contiguous and x.ndim == 1
-        if is_by_columns and 5 * np.count_nonzero(x) < len(x):
-            used = np.flatnonzero(x)  # a sparse x need not read the other columns
+        if self.entries <= 200_000 or x.ndim > 1:
+            return self.array @ x
+        used = np.flatnonzero(x != 0)  # a sparse x need not read the other columns
+        if 40 * len(used) < len(x) and len(used) * self.shape[0] <= 100_000:
+            return self.columns(used) @ x[used]
+        if 5 * len(used) < len(x) and self.array.flags.f_contiguous:
             return (sp.csr_array((x[used], used, [0, len(used)]), (1, len(x))) @ self.array.T)[0]
         return self.array @ x
 

@@ -104,6 +104,12 @@ def test_a_textbook_solver_does_not_take_a_common_level_for_an_exact_fit(solver,
     assert status != "optimal" or np.allclose(w.value, weights, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+def test_a_steep_edge_of_a_domain_excuses_no_broken_constraint():
+    # Moving x[0] from 0 by 1e-20 would meet the constraint, which as written is broken by 16.
+    assert trial(5766, 0)[2] == ""
+
+
 @pytest.mark.parametrize("degree", [6, 9, 12, 16])
 @pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
 def test_nearly_dependent_columns_are_solved_or_say_so(degree):

@@ -19,7 +19,7 @@ from proxmodel.expressions.affine import (
     reduced,
 )
 from proxmodel.expressions.base import Expression, as_expression, builds
-from proxmodel.expressions.rearrange import concatenate, square_matrix, take, vec
+from proxmodel.expressions.rearrange import square_matrix, take, vec
 from proxmodel.linops import Array, Coordinates, LinOp, Matrix
 
 _EXPLICIT_ENTRIES = 500_000  # a larger convolution is applied by FFT
@@ -97,17 +97,6 @@ class cumsum(Affine):
 
     def numeric(self, *values: Any) -> Any:
         return np.cumsum(values[0], **self.options)
-
-    @property
-    def is_long(self) -> bool:
-        """Whether its matrix is large, and much fuller than that of its inverse."""
-        return self.size > 200 and self.shape[self.options["axis"]] > 20
-
-    def steps_of(self, totals: Expression) -> Expression:
-        """The inverse: the expression whose running sums are `totals`."""
-        axis = self.options["axis"]
-        first = totals[(slice(None),) * axis + (slice(1),)]
-        return concatenate([first, diff(totals, axis=axis)], axis)
 
     def linear_map(self, values: Sequence[Any]) -> LinOp:
         axis = self.options["axis"]

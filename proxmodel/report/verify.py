@@ -14,7 +14,7 @@ from proxmodel.expressions.traverse import evaluate
 from proxmodel.linops import Array
 from proxmodel.solvers.monitor import Outcome
 
-_NUDGE = 1e-6
+_NUDGES = (1e-6, 1e-4, 1e-2)
 
 
 def verify(
@@ -53,12 +53,19 @@ def _largest(*sides: Any) -> float:
 
 def _sensitivity(constraint: Constraint, form: Form, outcome: Outcome, lhs: Any, rhs: Any) -> float:
     """The size of the terms that cancel in a constraint, from its response to a nudge of x."""
-    assert outcome.x is not None
-    reach: Array = np.abs(outcome.x) if outcome.reach is None else outcome.reach
+    x = outcome.x
+    assert x is not None
+    reach: Array = np.abs(x) if outcome.reach is None else outcome.reach
+
+    def response(direction: Array, nudge: float) -> Array:
+        left, right = evaluate(constraint.args, form.values(x + nudge * direction))
+        with np.errstate(invalid="ignore"):
+            return np.maximum(np.abs(as_dense(left) - lhs), np.abs(as_dense(right) - rhs)) / nudge
+
     largest = 0.0
     for frequency in (0.0, 1.0, 2.0):
-        nudged = outcome.x + _NUDGE * reach * np.cos(frequency * np.arange(len(reach)))
-        left, right = map(as_dense, evaluate(constraint.args, form.values(nudged)))
-        with np.errstate(invalid="ignore"):
-            largest = max(largest, _largest(left - lhs, right - rhs) / _NUDGE)
+        direction = reach * np.cos(frequency * np.arange(len(reach)))
+        # On the edge of a domain, as for log 0, a slope is far larger than any term.
+        slope = np.fmin.reduce([response(direction, nudge) for nudge in _NUDGES])
+        largest = max(largest, _largest(slope))
     return largest

@@ -213,3 +213,35 @@ def test_stage_costs_from_a_loop_become_one_term(cost):
         return m.Problem(m.Minimize(total), limits)
 
     assert len(agrees_with_cvxpy(control).canonicalize().smooth) == 1
+
+
+@pytest.mark.parametrize("bound", [1e-6, -1e-9, 2.2e-16])
+def test_a_tiny_bound_on_log_sum_exp_keeps_its_dual(bound):
+    rng = np.random.default_rng(0)
+    A, cost = rng.normal(size=(100, 20)), rng.normal(size=20)
+
+    def model(m):
+        x = m.Variable(20)
+        return m.Problem(m.Minimize(cost @ x), [m.log_sum_exp(A @ x - 6) <= bound])
+
+    optimum(twin := model(cp))
+    dual = agrees_with_cvxpy(model).constraints[0].dual_value
+    assert dual == pytest.approx(twin.constraints[0].dual_value, rel=1e-4)
+
+
+@pytest.mark.parametrize("spelling", ["norm", "max of abs", "min"])
+def test_a_minimax_fit_takes_few_steps(spelling):
+    angles = np.linspace(0, np.pi, 600)
+    waves = np.cos(np.outer(angles, np.arange(40)))
+
+    def lowpass(m):
+        h = m.Variable(40)
+        stop, passing = waves[angles > 1] @ h, waves[angles < 0.8] @ h
+        ripple = {
+            "norm": m.norm(stop, "inf"),
+            "max of abs": m.max(m.abs(stop)),
+            "min": -m.min(m.hstack([stop, -stop])),
+        }[spelling]
+        return m.Problem(m.Minimize(ripple), [passing <= 1.01, passing >= 0.99])
+
+    assert agrees_with_cvxpy(lowpass).solver_stats.num_iters <= 130

@@ -44,6 +44,7 @@ class Atom(Expression):
     range_signs = 0  # NONNEG or NONPOS, if all its values are
     arity: int | None = 1  # how many of its `args` may hold variables; None for all
     is_alias = False  # `simplify` only respells it, so other atoms' rules may look through it
+    is_largest_entry = False  # whether it is the maximum of its argument's entries, or their sizes
 
     formula: Formula
     # Calls on X, a positive definite 4 x 4 matrix with positive entries, and x, a vector of both

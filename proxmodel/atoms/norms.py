@@ -120,7 +120,7 @@ class Norm2(_Norm):
 class norm_inf(_Norm):
     """max |xᵢ|, over all entries or along an axis."""
 
-    title = "norm_inf"
+    title, is_largest_entry = "norm_inf", True
     formula, notation = Formula("maxᵢ |xᵢ|", r"\|x\|_\infty"), r"\left\|#\right\|_\infty"
     examples = ("norm_inf(x)", "norm_inf(X, axis=0)")
 

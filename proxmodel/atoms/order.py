@@ -31,7 +31,7 @@ from proxmodel.linops import (
 class Max(Reduction):
     """The largest entry, of all or along an axis."""
 
-    title, slope = "max", INCREASING
+    title, slope, is_largest_entry = "max", INCREASING, True
     formula = Formula("maxᵢ xᵢ", r"\max_i x_i")
     examples = ("max(x)", "max(X, axis=0)")
 

@@ -19,6 +19,7 @@ from proxmodel.atoms.indicators import Indicator
 from proxmodel.atoms.spectral import Symmetry, log_det
 from proxmodel.canonicalize.compose import composed
 from proxmodel.canonicalize.isolate import Isolated, isolate
+from proxmodel.canonicalize.lifting import is_minimax, long_running_sums, steps_of
 from proxmodel.canonicalize.lower import require_finite
 from proxmodel.canonicalize.weights import Weighted, distribute
 from proxmodel.composite import Function
@@ -29,7 +30,6 @@ from proxmodel.expressions.base import NONNEG, NONPOS
 from proxmodel.expressions.constraints import Inequality, Semidefinite
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import Stack, take
-from proxmodel.expressions.reductions import cumsum
 from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import Piecewise, SemidefiniteCone, epigraph
 from proxmodel.linops import Array
@@ -128,7 +128,7 @@ class Rewriter:
             live, idle = np.flatnonzero(convex), np.flatnonzero(convex == 0)
             parts = [atom.applied_to(take(atom.args[0], entries)) for entries in (live, idle)]
             self._later(self._add, [(parts[0], weights[live]), (parts[1], 0.0)], source)
-        elif all(argument.linear for argument in atom.arguments):
+        elif all(argument.linear for argument in atom.arguments) and not is_minimax(atom):
             self.pieces.append(Piece(atom.function(convex), atom.arguments, source))
         elif (smooth := composed(atom, function := atom.function(convex))) is not None:
             self._note("a smooth function of smooth functions is smooth", source)
@@ -171,14 +171,12 @@ class Rewriter:
         return self.auxiliaries[node]
 
     def _replace_running_sums(self) -> None:
-        """In a coupled term they would fill the Newton matrix, which their differences do not."""
         rough = [piece for piece in self.pieces if not piece.function.is_smooth]
-        for node in post_order([argument for piece in rough for argument in piece.arguments]):
-            if isinstance(node, cumsum) and node.linear and not node.constant and node.is_long:
-                self._note("a new variable t stands for a running sum, with fixed steps", node)
-                t = self.stand_ins[node] = self._auxiliary(node)
-                excess = node.steps_of(t) - node.args[0]
-                self._emit(Piece(Piecewise.box(node.size, 0, 0), [excess], node, True))
+        for node in long_running_sums(argument for piece in rough for argument in piece.arguments):
+            self._note("a new variable t stands for a running sum, with fixed steps", node)
+            t = self.stand_ins[node] = self._auxiliary(node)
+            excess = steps_of(t, node.options["axis"]) - node.args[0]
+            self._emit(Piece(Piecewise.box(node.size, 0, 0), [excess], node, True))
 
     def _unvisited(self, node: Expression) -> Sequence[Expression]:
         if node.linear or node in self._seen:

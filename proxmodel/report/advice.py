@@ -54,6 +54,7 @@ def status_and_advice(outcome: Outcome, options: Options, budget: Budget) -> tup
             )
     return "optimal_inaccurate" if outcome.residual <= _NEARLY else "solver_error", (
         f"The solver can make no more progress. {reached}{switch} Nearly dependent columns or "
-        "constraints, constraints that leave no interior and optima at infinity cause this: "
-        "centre the data, add a small penalty or a bound, or loosen tol."
+        "constraints, constraints that leave no interior or no point at all, and optima at "
+        "infinity cause this: check the constraints, centre the data, add a small penalty or a "
+        "bound, or loosen tol."
     )

@@ -107,9 +107,7 @@ class Curvature:
     ) -> Symmetric:
         size, (rows, width) = len(entries), operator.shape
         is_small = size <= _ALWAYS_GRAM and (rows * size <= MAX_COPIED or operator.entries < np.inf)
-        # A Hessian known only by its products is written out once the steps take more than that.
-        is_cheap = hessian.has_blocks or (size <= steps and rows * size <= MAX_COPIED / 10)
-        may_form = is_small or (size <= MAX_GRAM_SIZE and is_cheap)
+        may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
         if isinstance(operator, Gather):
             if isinstance(hessian, Diagonal):
                 return Diagonal(operator.column_squares(hessian.d)[entries])
@@ -143,11 +141,16 @@ class Curvature:
             return Explicit(congruence(operator.columns(entries), hessian))
 
         copies_much = _is_dense(operator) and rows * size > MAX_COPIED
-        narrow = linops.restrict(operator, entries, lazily=copies_much)
-        return Implicit(
+        is_quicker_whole = 3 * operator.cost < operator.entries * size / width  # as a running sum
+        narrow = linops.restrict(operator, entries, lazily=copies_much or is_quicker_whole)
+        implicit = Implicit(
             lambda v: narrow.rmatvec(hessian.apply(narrow.matvec(v))),
             narrow.column_squares(hessian.diagonal()),
         )
+        # Once a round takes as many products as writing the matrix out, Newton steps are cheaper.
+        if size <= min(steps, MAX_GRAM_SIZE):
+            return Explicit(implicit.block(np.arange(size)))
+        return implicit
 
     def _shared_by_columns(
         self, operator: Kronecker, weights: Array, entries: Array, steps: int

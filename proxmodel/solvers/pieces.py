@@ -153,11 +153,11 @@ def scale_hints(piece: Piece, origin: Array) -> Rows:
         limit = np.where(offset != 0, offset, limit if np.abs(limit).max() < 1e60 else 0.0)
     constants = np.where(distance == 0, limit, distance)
     if function.is_curved:
-        # The origin may lie on the edge, as in log Σ pᵢ exp(zᵢ) ≤ 0. That tells nothing of sizes.
-        nearby = [z - piece.domain.prox(z, ones) for z in (0.9 * offset, 1.1 * offset)]
-        nearby_distance = np.abs(nearby).max(axis=0)
-        is_on_edge = (constants != 0) & (np.abs(constants) < 0.01 * nearby_distance)
-        constants = np.where(is_on_edge, nearby_distance, constants)
+        # A bound or a distance may be tiny by chance, as in log Σ pᵢ exp(zᵢ) ≤ log 1.
+        is_bound = operator.row_squares(np.ones(len(origin))) == 0
+        others = [z - piece.domain.prox(z, ones) for z in (0.9 * offset, 1.1 * offset)]
+        usual = np.abs([*others, is_bound * piece.domain.prox(0 * offset, ones)]).max(axis=0)
+        constants = np.where((constants != 0) & (np.abs(constants) < usual / 100), usual, constants)
     return Rows(operator, constants, groups, distance == 0)
 
 

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import linprog
 from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
@@ -245,3 +246,23 @@ def test_a_minimax_fit_takes_few_steps(spelling):
         return m.Problem(m.Minimize(ripple), [passing <= 1.01, passing >= 0.99])
 
     assert agrees_with_cvxpy(lowpass).solver_stats.num_iters <= 130
+
+
+def test_a_truss_in_si_units_is_not_given_up_while_its_objective_climbs():
+    nodes = np.array([(i, j) for i in range(15) for j in range(8)], float)
+    first, second = np.tril_indices(len(nodes), -1)
+    near = np.linalg.norm(nodes[first] - nodes[second], axis=1) < 3.2
+    first, second = first[near], second[near]
+    lengths = np.linalg.norm(nodes[first] - nodes[second], axis=1)
+    balance, bars = np.zeros((len(nodes), 2, len(first))), np.arange(len(first))
+    balance[first, :, bars] = (nodes[first] - nodes[second]) / lengths[:, None]
+    balance[second, :, bars] = -balance[first, :, bars]
+    balance, loads = sp.csr_array(balance[8:].reshape(-1, len(bars))), np.zeros(224)
+    loads[-9] = -1e5
+
+    force, area = pm.Variable(len(bars)), pm.Variable(len(bars))
+    limits = [balance @ force == loads, force <= 2.5e8 * area, force >= -2e8 * area]
+    problem = minimise(7850 * lengths @ area, *limits)
+    costs = 7850 * np.concatenate([lengths / 2.5e8, lengths / 2e8])
+    best = linprog(costs, A_eq=sp.hstack([balance, -balance]), b_eq=loads).fun
+    assert problem.status == "optimal" and problem.value == pytest.approx(best, rel=1e-6)

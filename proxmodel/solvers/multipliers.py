@@ -84,7 +84,7 @@ class _Record:
     def __init__(self, tol: float) -> None:
         self.tol, self.largest, self.idle = tol, 0.0, 0.0
         self._resizes = self._steady = self._escapes = 0
-        self._move = np.zeros(1)
+        self._move, self._highest = np.zeros(1), -np.inf
         self.acceptable: KKTError | None = None  # optimal, if nothing better turns up
         self._objective, self._mark, self._first, self._pushes = np.inf, np.inf, 0.0, 0
 
@@ -138,8 +138,13 @@ class _Record:
             self.idle, self._mark = 0.0, error.progress
         else:
             self.idle += 0.25 if is_partial else 1.0
+        # While the multipliers build up, the objective climbs and no error need fall.
+        is_climbing = error.varying - 0.05 * abs(error.varying) > self._highest
+        self._highest = error.varying if is_climbing else self._highest
         if may_travel and (
-            error.size > 2 * self.largest or (is_closer and error.bound > 1e-80 * self._first)
+            error.size > 2 * self.largest
+            or (is_closer and error.bound > 1e-80 * self._first)
+            or (is_climbing and error.infeasibility > 1e-3)
         ):
             self.idle = min(self.idle, _SUSPICION)
         self.largest = max(self.largest, error.size)

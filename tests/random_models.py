@@ -272,6 +272,11 @@ def trial(seed, decades):
         problem, leaves, scale, constant = build(pm, seed, Disguise(seed, decades, shuffle=True))
         problem.solve()
         status = problem.status
+        if status == "infeasible" and truth in ("unbounded", "unbounded_inaccurate"):
+            # Clarabel reports a ray without looking for a feasible point, so ask it for one.
+            feasibility = cp.Problem(cp.Minimize(0), plain.constraints)
+            feasibility.solve(solver="CLARABEL")
+            truth = "infeasible" if feasibility.status == "infeasible" else truth
         if status in ("infeasible", "unbounded"):
             is_contradicted = truth in ("optimal", "infeasible", "unbounded") and truth != status
             return status, truth, f"CVXPY says {truth}" if is_contradicted else ""

@@ -23,11 +23,9 @@ def with_long_rows(parts: Parts, factoriser: SparseFactoriser) -> Solve | None:
     # With every block in one format, SciPy joins them without sorting.
     blocks = [[parts.sparse_total(), rows.T.tocsr()], [rows, sp.csr_array((count, count))]]
     bordered = sp.block_array(blocks, format="csr")
-    fullest = (
-        max(0.2 * count * size, 5 * (bordered.nnz + size))
-        if parts.may_count_long_rows_as_dense
-        else np.inf
-    )
+    fullest = np.inf
+    if parts.may_count_long_rows_as_dense:  # which is quicker, once the factor fills in
+        fullest = max(0.2 * count * size, 5 * (bordered.nnz + size))
     solve = factoriser.factor(np.append(parts.diagonal, -np.ones(count)), [bordered], fullest)
     if solve is None:
         return None

@@ -10,7 +10,7 @@ constant nor a large misfit hides an error. A true duality gap then confirms it;
 built, the estimate must hold with a thousandfold margin and the objective must have settled.
 
 Rounding can keep both from ever being small, as in a fit that is exact to seven digits. Then the
-least curvature σ of f bounds the distance, and the last term is at most ‖x − p‖²_D / 2σ.
+least curvature σ of a quadratic f bounds the last term by ‖x − p‖²_D / 2σ.
 """
 
 from __future__ import annotations
@@ -127,6 +127,8 @@ class Assessment:
         return self._is_within_rounding(tol, decrease) or self._is_confirmed_by_curvature(tol)
 
     def _is_confirmed_by_curvature(self, tol: float) -> bool:
+        if not self.point.f.is_quadratic:  # its curvature here says nothing of elsewhere
+            return False
         root = self.magnitude**0.5
         step = self.step + 4 * EPSILON * self.g.size**0.5 * (self.norm + root)
         allowed = 0.1 * tol * self.scale + EPSILON * self.norm * root - self._slack

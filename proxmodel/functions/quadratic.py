@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.partition import Partition, join_labels
-from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric, dense
+from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric
 
 _MAX_BATCHED = 64  # rows of a Q that is quicker as a block of a sparse matrix than on its own
 
@@ -125,6 +125,6 @@ class Quadratic(Function):
 
     @classmethod
     def concatenate(cls, functions: Sequence[Quadratic]) -> Quadratic:
-        Q = sp.block_diag([f.weight * dense(f.Q) for f in functions], format="csr")
+        Q = sp.block_diag([sp.coo_array(f.weight * f.Q) for f in functions], format="csr")
         labels = join_labels([Partition(f.labels) for f in functions])
         return cls(sp.csr_array(Q), 1.0, labels)

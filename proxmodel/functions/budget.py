@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, Term
-from proxmodel.functions.partition import Partition, filled, join_labels, ratio
+from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EPSILON
 from proxmodel.functions.wording import BUDGET
-from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric
+from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric, filled
 
 _NEWTON_STEPS = 25  # after these, only bisect the breakpoints
 _TIGHT = 1e-11  # a constraint this close to its limit, relatively, is active

@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, Term
-from proxmodel.functions.partition import filled
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.linops import Array, Gather, Symmetric, compose
+from proxmodel.linops import Array, Gather, Symmetric, compose, filled
 
 
 class _Rule(Function):

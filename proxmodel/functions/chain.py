@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Formula, Function, Term
-from proxmodel.functions.partition import Partition, filled
+from proxmodel.functions.partition import Partition
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.jit import compiled, is_compiled
-from proxmodel.linops import Array, Coordinates
+from proxmodel.linops import Array, Coordinates, filled
 
 _SHORT = 500  # up to this length, plain Python beats loading the compiler
 

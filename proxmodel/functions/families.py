@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from proxmodel.composite import Function
-from proxmodel.functions.partition import Partition, filled, join_labels, ratio
+from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE
-from proxmodel.linops import Array, Diagonal, Symmetric, repeated
+from proxmodel.linops import Array, Diagonal, Symmetric, filled, repeated
 
 
 class Weighted(Function):

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxmodel.linops import Array
+from proxmodel.linops import Array, filled
 
 
 class Partition:
@@ -78,13 +78,6 @@ def join_labels(partitions: Sequence[Partition]) -> Array:
 def distinct(*indices: Array) -> Array:
     """The sorted values of some index arrays, in linear time."""
     return np.flatnonzero(np.bincount(np.concatenate(indices)))
-
-
-def filled(size: int, value: float | Array) -> Array:
-    """A scalar or a vector as a new float vector of that size."""
-    out = np.empty(size)
-    out[:] = value
-    return out
 
 
 def ratio(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:

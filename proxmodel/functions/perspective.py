@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Weighted
-from proxmodel.functions.partition import Partition, filled, join_labels, ratio
+from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.roots import EDGE, increasing_root
-from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric
+from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric, filled
 
 
 class RelativeEntropy(Weighted):

@@ -10,10 +10,9 @@ import numpy as np
 from proxmodel.composite import Formula, Function
 from proxmodel.functions.families import Entrywise
 from proxmodel.functions.logarithmic import FAR
-from proxmodel.functions.partition import filled
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE, increasing_root
-from proxmodel.linops import Array
+from proxmodel.linops import Array, filled
 
 
 class Huber(Entrywise):

@@ -127,4 +127,4 @@ class Quadratic(Function):
     def concatenate(cls, functions: Sequence[Quadratic]) -> Quadratic:
         Q = sp.block_diag([sp.coo_array(f.weight * f.Q) for f in functions], format="csr")
         labels = join_labels([Partition(f.labels) for f in functions])
-        return cls(sp.csr_array(Q), 1.0, labels)
+        return cls(Q, 1.0, labels)

@@ -74,13 +74,18 @@ class LinOp:
         return self.entries
 
 
+def filled(size: int, value: float | Array) -> Array:
+    """A scalar or a vector as a new float vector of that size."""
+    out = np.empty(size)
+    out[:] = value
+    return out
+
+
 def repeated(size: int, value: float | Array) -> Array:
     """A vector of that size, not to be written into. A long run of one value takes no memory."""
     if size > 50_000 and np.ndim(value) == 0:
         return np.broadcast_to(np.float64(value), size)
-    out = np.empty(size)
-    out[:] = value
-    return out
+    return filled(size, value)
 
 
 def dense(matrix: Matrix) -> Array:

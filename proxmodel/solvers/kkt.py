@@ -217,7 +217,7 @@ def _own_sizes(piece: Piece, x: Array, y: Array) -> Array:
     if not piece.function.is_curved or labels is None:
         return own
     # The constant in φ(z) ≤ 0 has no terms but those of φ, which are about ∂φ/∂zᵢ · zᵢ.
-    is_bound = (operator.row_squares(np.ones(len(x))) == 0) & (y != 0)
+    is_bound = piece.is_constant & (y != 0)
     return np.where(is_bound, np.bincount(labels, np.abs(y) * own)[labels] / np.abs(y), own)
 
 

@@ -160,10 +160,12 @@ class NewtonSystem:
         rows = parts.rows
         if parts.strips:
             solve = with_dense_columns(parts, self._sparse)
-        elif not (parts.long and (solve := with_long_rows(parts, self._sparse_bordered))):
-            if parts.long and not parts.may_count_long_rows_as_dense:
-                return None
-            solve, rows = self._sparse.factor(parts.diagonal, parts.sparse), rows + parts.long
+        elif parts.long:
+            solve = with_long_rows(parts, self._sparse_bordered)
+            if solve is None and parts.may_count_long_rows_as_dense:
+                solve, rows = self._sparse.factor(parts.diagonal, parts.sparse), rows + parts.long
+        else:
+            solve = self._sparse.factor(parts.diagonal, parts.sparse)
         if solve is None or not rows:
             return solve
         return with_dense_rows(solve, parts, rows, self._sparse_inner)

@@ -60,6 +60,11 @@ class Piece:
         return self.function.domain()
 
     @cached_property
+    def is_constant(self) -> Array:
+        """Mask of the rows that read no variable, such as the bound in φ(z) ≤ 1."""
+        return self.operator.row_squares(np.ones(self.operator.shape[1])) == 0
+
+    @cached_property
     def steepness(self) -> Array:
         """For each row of a nonsmooth penalty, about the largest slope that it can have."""
         function, size = self.function, self.function.size
@@ -154,9 +159,9 @@ def scale_hints(piece: Piece, origin: Array) -> Rows:
     constants = np.where(distance == 0, limit, distance)
     if function.is_curved:
         # A bound or a distance may be tiny by chance, as in log Σ pᵢ exp(zᵢ) ≤ log 1.
-        is_bound = operator.row_squares(np.ones(len(origin))) == 0
         others = [z - piece.domain.prox(z, ones) for z in (0.9 * offset, 1.1 * offset)]
-        usual = np.abs([*others, is_bound * piece.domain.prox(0 * offset, ones)]).max(axis=0)
+        others.append(piece.is_constant * piece.domain.prox(0 * offset, ones))
+        usual = np.abs(others).max(axis=0)
         constants = np.where((constants != 0) & (np.abs(constants) < usual / 100), usual, constants)
     return Rows(operator, constants, groups, distance == 0)
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.linops import Array, Gather, LinOp, Symmetric
 
 
@@ -147,6 +148,18 @@ class Function:
     def pieces(self) -> Sequence[Term] | None:
         """Terms in z that add up to φ, for a φ that leaves `prox_jacobian` to them."""
         return None
+
+    # The interior-point engine
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        """Add variables and cones, and return one height a block whose least value is φⱼ(zⱼ).
+
+        A constraint returns zeros. By default, a function of one block adds up its `pieces`.
+        """
+        if (pieces := self.pieces()) is None:
+            raise NoConeForm(f"{self.name} has no cone form")
+        heights = [t.function.cone_form(cones, z.mapped(t.operator) + t.offset) for t in pieces]
+        return Linear.join(heights).sum()
 
     # Certificates
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from proxmodel.bridge.compare import compare
@@ -14,13 +14,14 @@ from proxmodel.composite import Composite
 from proxmodel.errors import DataError, ProxmodelWarning
 from proxmodel.expressions import Constraint, Maximize, Minimize, Parameter, Variable
 from proxmodel.expressions.traverse import post_order
+from proxmodel.options import checked_options
 from proxmodel.path import Path, trace_path
 from proxmodel.report.document import Document
 from proxmodel.report.explain import explain, problem_latex
 from proxmodel.report.stats import SolverStats
-from proxmodel.run import Run, checked_options
-from proxmodel.solvers.metrics import MetricRule
+from proxmodel.run import Run
 from proxmodel.solvers.monitor import State
+from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.workspace import Workspace
 
 
@@ -141,13 +142,10 @@ class Problem:
         """
         settings = checked_options(solver, tol, max_iters, time_limit, options)
         run = Run(self._compiler, settings, warm_start, self._workspace, verbose)
-        states = self._states(run)
         try:
-            for state in states:
-                if callback is not None and _is_true(callback(state)):
-                    break
+            run.complete(callback)
         finally:
-            states.close()
+            self._keep(run)
         return self._announce(run)
 
     def iterate(
@@ -169,7 +167,10 @@ class Problem:
         run = Run(self._compiler, settings, warm_start, self._workspace)
 
         def states() -> Iterator[State]:
-            yield from self._states(run, show=True)
+            try:
+                yield from run.states(show=True)
+            finally:
+                self._keep(run)
             self._announce(run)
 
         return states()
@@ -194,12 +195,9 @@ class Problem:
         """
         return compare(self, solver, **options)
 
-    def _states(self, run: Run, show: bool = False) -> Generator[State, None, None]:
-        try:
-            yield from run.states(show)
-        finally:
-            if run.status is not None:
-                self._status, self._value, self._stats = run.status, run.value, run.stats
+    def _keep(self, run: Run) -> None:
+        if run.status is not None:
+            self._status, self._value, self._stats = run.status, run.value, run.stats
 
     def _announce(self, run: Run) -> float:
         if run.advice:
@@ -225,8 +223,3 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._start_afresh()
-
-
-def _is_true(answer: Any) -> bool:
-    """Only True stops a solve, so a callback that happens to return something does not."""
-    return getattr(answer, "shape", ()) == () and str(answer) == "True"

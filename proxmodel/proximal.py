@@ -16,8 +16,8 @@ from proxmodel.expressions.base import as_expression
 from proxmodel.expressions.data import as_dense, ingest
 from proxmodel.functions import Squares
 from proxmodel.linops import Array
-from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
+from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.workspace import Workspace
 
 

@@ -4,65 +4,31 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxmodel.canonicalize import Compiler
-from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.canonicalize import Compiler, Form
+from proxmodel.linops import Array
 from proxmodel.report.advice import status_and_advice
 from proxmodel.report.progress import Bar, Log
 from proxmodel.report.stats import SolverStats
 from proxmodel.report.verify import verify
-from proxmodel.solvers.driver import solve_states
 from proxmodel.solvers.lower_bound import block_subgradients, certified_gap
-from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import Budget, Options, Outcome, Record, State
-from proxmodel.solvers.textbook import TEXTBOOK_SOLVERS
+from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.workspace import Workspace
 
 
-def checked_options(
-    solver: Any, tol: float, max_iters: int, time_limit: float | None, extra: dict[str, Any]
-) -> Options:
-    """The arguments of `solve`, or an error that names the wrong one."""
-    solver = "auto" if solver is None else solver.lower() if isinstance(solver, str) else solver
-    if not isinstance(solver, MetricRule) and solver not in ("auto", *TEXTBOOK_SOLVERS):
-        raise UnsupportedError(
-            f"There is no solver {solver!r}. Choose 'auto', one of {TEXTBOOK_SOLVERS}, or an "
-            "instance of a MetricRule. To run one of CVXPY's, use compare(solver=...)."
-        )
-    for name in extra.keys() - {"mu", "memory", "beta"}:
-        raise DataError(
-            f"solve has no option {name!r}. It takes solver, tol, max_iters, time_limit, "
-            "warm_start, verbose, callback, mu, memory and beta."
-        )
-    if extra and solver == "auto":
-        raise DataError(
-            f"{', '.join(extra)} belongs to the textbook methods, and solver='auto' tunes itself. "
-            "Pass solver='dbb' too."
-        )
-    options = Options(solver, tol, max_iters, time_limit, **extra)
-    for name, low, high, is_whole in (
-        ("tol", 0, 1, False),
-        ("max_iters", 0, math.inf, True),
-        ("time_limit", 0, math.inf, False),
-        ("mu", 0, math.inf, False),
-        ("memory", 0, math.inf, True),
-        ("beta", 1, math.inf, False),
-    ):
-        value = getattr(options, name)
-        if name == "time_limit" and (value is None or value == math.inf):
-            continue
-        if not (
-            isinstance(value, int | float | np.integer | np.floating) and low < value < high
-        ) or (is_whole and value % 1):
-            kind = "a whole number" if is_whole else "a number"
-            span = f"above {low}" + (f" and below {high}" if high < math.inf else "")
-            raise DataError(f"{name} must be {kind} {span}, not {value!r}.")
-    return replace(options, max_iters=int(max_iters), memory=int(options.memory))
+class Solution(NamedTuple):
+    """Where a solve ended, in the composite form: ∇f(x) + Σ subgradients + Σ Kᵀ duals ≈ 0."""
+
+    form: Form
+    x: Array
+    subgradients: Sequence[Array]  # one a block of g
+    duals: Sequence[Array]  # one a coupled term
 
 
 class Run:
@@ -72,6 +38,7 @@ class Run:
     value: float = math.nan
     advice = ""
     stats: SolverStats | None = None
+    _outcome: Outcome | None = None
 
     def __init__(
         self,
@@ -89,6 +56,16 @@ class Run:
         self._options, self._workspace, self._verbose = options, workspace, verbose
         self._guess = self._form.start(workspace.x) if warm_start else None
         self._history: list[Record] = []
+
+    def complete(self, callback: Callable[[State], Any] | None) -> None:
+        """Run until the solve ends, or the callback returns True."""
+        states = self.states(show=False)
+        try:
+            for state in states:
+                if callback is not None and _is_true(callback(state)):
+                    break
+        finally:
+            states.close()
 
     def states(self, show: bool) -> Generator[State, None, None]:
         """The states, with the user's objective. `show` puts each one's point in the variables."""
@@ -127,6 +104,13 @@ class Run:
                     self._finish(outcome, budget)
             display.close(f"{self.status} after {budget.iterations} iterations: {self.value:.10g}")
 
+    def solution(self) -> Solution | None:
+        """The last point with its multipliers; None if the solve left no point."""
+        outcome = self._outcome
+        if outcome is None or outcome.x is None:
+            return None
+        return Solution(self._form, outcome.x, *block_subgradients(self._form.composite, outcome))
+
     def _rank(self, state: State) -> float:
         """Lower is better. With coupled terms, a low objective may just be an infeasible point."""
         return state.objective if self._form.composite.is_separable else state.residual
@@ -141,7 +125,7 @@ class Run:
     def _finish(self, outcome: Outcome, budget: Budget) -> None:
         form, problem, x = self._form, self._form.composite, outcome.x
         form.store(x)
-        self._workspace.x = x
+        self._workspace.x, self._outcome = x, outcome
         if x is None:
             form.clear_duals()
             ends = {"infeasible": math.inf, "unbounded": -math.inf}
@@ -173,3 +157,8 @@ class Run:
             self._history,
             find_gap,
         )
+
+
+def _is_true(answer: Any) -> bool:
+    """Only True stops a solve, so a callback that happens to return something does not."""
+    return getattr(answer, "shape", ()) == () and str(answer) == "True"

@@ -16,6 +16,7 @@ from proxmodel.atoms.base import (
 from proxmodel.atoms.piecewise import Abs, pos
 from proxmodel.atoms.radial import of_norm
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.errors import DataError
 from proxmodel.expressions import as_expression
 from proxmodel.expressions.affine import Weights
@@ -104,3 +105,8 @@ class OneSidedHuber(functions.Huber):
     @property
     def kind(self) -> Any:
         return OneSidedHuber
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        inner, above = cones.variables(len(z)), cones.variables(len(z), nonneg=True)
+        cones.nonneg(inner + above - z)
+        return cones.squares(inner) + above * (2 * self.M)

@@ -15,6 +15,7 @@ from proxmodel.atoms.base import (
     Rewrite,
 )
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.printing import Printer
 from proxmodel.functions import Piecewise
@@ -71,6 +72,11 @@ class Radial(Function):
     def concatenate(cls, functions: Sequence[Radial]) -> Radial:
         profile = functions[0].profile.concatenate([function.profile for function in functions])
         return cls(profile, join_labels([function.blocks for function in functions]))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        radii = cones.variables(self.blocks.count)
+        cones.second_order(z, self.labels, radii)
+        return self.profile.cone_form(cones, radii)
 
 
 class OfNorm(Atom):

@@ -6,7 +6,7 @@ canonicalizer sees what it would have seen had the model been written here.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from proxmodel.atoms import entropy, exponential, norms, order, piecewise, spectral
@@ -19,10 +19,9 @@ from proxmodel.expressions import Constant, Expression, matmul, rearrange, reduc
 from proxmodel.expressions.affine import Affine
 from proxmodel.expressions.arithmetic import Multiply
 from proxmodel.expressions.base import NONNEG, NONPOS, Shape
+from proxmodel.expressions.foreign import RULES, Rule
 from proxmodel.expressions.rearrange import broadcast_to, reshape
 from proxmodel.linops import Gather, LinOp
-
-Rule = Callable[..., Expression]  # called with CVXPY's node, then its translated arguments
 
 
 class Signed(Affine):
@@ -135,8 +134,7 @@ def _same(node: Any, x: Expression) -> Expression:
     return x
 
 
-# Keyed by the exact class: several of CVXPY's atoms derive from one with another meaning.
-RULES: dict[str, Rule] = {
+_RULES: dict[str, Rule] = {
     "AddExpression": _add,
     "NegExpression": _negate,
     "MulExpression": _product,
@@ -196,3 +194,4 @@ RULES: dict[str, Rule] = {
     "log_det": _plain(spectral.log_det),
     "indicator": lambda node, *groups: Indicator([c for group in groups for c in group]),
 }
+RULES.update(_RULES | RULES)

@@ -175,6 +175,8 @@ def _signs(node: Any) -> int:
 
 def _constraints(node: Any, args: list[Expression]) -> list[Constraint]:
     """Our constraints, one for each of the node's `dual_variables` and with the same dual."""
+    if (rule := RULES.get(_kind(node))) is not None:
+        return list(rule(node, *args))
     match _kind(node):
         case "Equality":
             lhs, rhs = operands(args, node.shape)

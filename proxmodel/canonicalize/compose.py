@@ -9,6 +9,7 @@ import numpy as np
 from proxmodel.atoms.base import Atom
 from proxmodel.canonicalize.lower import Layout, Lowerer
 from proxmodel.composite import Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import Composed
@@ -97,6 +98,9 @@ class _Identity(Function):
     def concatenate(cls, functions: Sequence[Function]) -> Function:
         return cls(sum(function.size for function in functions))
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return z
+
 
 class _SideBySide(Function):
     """Smooth functions of different kinds, on consecutive entries."""
@@ -132,3 +136,7 @@ class _SideBySide(Function):
     def fading(self, z: Array) -> Array | None:
         masks = [(part.fading(piece), len(piece)) for part, piece in self._paired(z)]
         return np.concatenate([np.zeros(n, bool) if mask is None else mask for mask, n in masks])
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        spans = zip(self.parts, self._ends.tolist(), strict=True)
+        return Linear.join([p.cone_form(cones, z[end - p.size : end]) for p, end in spans])

@@ -11,8 +11,8 @@ import numpy as np
 
 from proxmodel.composite import Composite, Term
 from proxmodel.distributed.engine import Answer
+from proxmodel.linalg.gram import congruence
 from proxmodel.linops import Array, Diagonal
-from proxmodel.solvers.curvature import congruence
 
 _STILL = 1e-7  # a row that moves by less than this share of its terms does not move
 

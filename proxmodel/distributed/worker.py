@@ -25,9 +25,9 @@ from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.data import as_dense, ingest
 from proxmodel.expressions.traverse import evaluate
+from proxmodel.linalg.gram import congruence
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric, dense, scale_rows
 from proxmodel.linops.lazy import Product
-from proxmodel.solvers.curvature import congruence
 
 Blocks = Sequence[Any]
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EPSILON
@@ -320,6 +321,11 @@ class Budget(Function):
             np.concatenate([function.floor for function in functions]),
             np.concatenate([function.ceiling for function in functions]),
         )
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        count = self.blocks.count
+        cones.between(self.floor, (z * self.normal).sum(self.labels, count), self.ceiling)
+        return self.entrywise.cone_form(cones, z).sum(self.labels, count)
 
 
 class _Breakpoints:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, Gather, Symmetric, compose, filled
 
@@ -92,6 +93,9 @@ class Scaled(_Rule):
     def recession(self) -> Function | None:
         recession = self.inner.recession()
         return recession and recession.scaled(self.weight)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return self.inner.cone_form(cones, z) * self.weight
 
 
 class Affine(_Rule):
@@ -184,6 +188,9 @@ class Affine(_Rule):
             np.concatenate([function.scale for function in functions]),
             np.concatenate([function.centre for function in functions]),
         )
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return self.inner.cone_form(cones, (z - self.centre) * self.scale)
 
 
 class Tilted(_Rule):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Formula, Function, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.partition import Partition
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.jit import compiled, is_compiled
@@ -103,6 +104,10 @@ class Chain(Function):
         left = np.concatenate([np.append(function.left, 0.0) for function in functions])
         right = np.concatenate([np.append(function.right, 0.0) for function in functions])
         return cls(len(left), left[:-1], right[:-1])
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        heights = self.links.cone_form(cones, z[1:] - z[:-1])
+        return heights.sum(self.labels[1:], self.blocks.count)
 
 
 def differences(tails: Array, heads: Array, size: int) -> Coordinates:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.linops import Array, Diagonal, Gather, Implicit, LinOp, Symmetric
 
 
@@ -66,3 +67,8 @@ class Composed(Function):
 
     def scaled(self, weight: float) -> Composed:
         return Composed(self.outer.scaled(weight), self.inner, self.operator, self.offset)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        argument = self.inner.cone_form(cones, z).mapped(self.operator) + self.offset
+        heights = self.outer.cone_form(cones, argument)
+        return heights if self._is_entrywise else heights.sum()

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Formula, Function, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.chain import differences
 from proxmodel.functions.partition import Partition, join_labels
 from proxmodel.functions.piecewise import Piecewise
@@ -77,3 +78,9 @@ class Consensus(Function):
     def concatenate(cls, functions: Sequence[Consensus]) -> Consensus:
         labels = join_labels([function.blocks for function in functions])
         return cls(labels, Piecewise.concatenate([function.shared for function in functions]))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        members = self.blocks.members
+        others = np.flatnonzero(members[self.labels] != np.arange(self.size))
+        cones.zero(z[others] - z[members[self.labels[others]]])
+        return self.shared.cone_form(cones, z[members])

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.euclidean import GroupNorm
 from proxmodel.functions.exponential import LogSumExp
 from proxmodel.functions.families import Weighted
@@ -186,6 +187,10 @@ class Epigraph(Function):
         sections = [(function.split, function.blocks.count) for function in functions]
         return Reordered.of_sections(epigraph(inner), sections)
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        cones.nonneg(z[self.split :] - self.inner.cone_form(cones, z[: self.split]))
+        return Linear.constant(self.blocks.count)
+
 
 class SecondOrderCone(Epigraph):
     """The indicator of wⱼ‖zⱼ‖₂ ≤ tⱼ. With one metric value on each zⱼ, λ has a closed form."""
@@ -202,3 +207,8 @@ class SecondOrderCone(Epigraph):
         weights, norms = self.inner.weights, self.blocks.norm(v)
         on_side = ratio(weights * norms - s, weights**2 / u[self.blocks.members] + 1 / u_t)
         return np.maximum(np.maximum(on_side, -u_t * s), 0.0)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        labels = self.blocks.labels
+        cones.second_order(z[: self.split] * self.inner.weights[labels], labels, z[self.split :])
+        return Linear.constant(self.blocks.count)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, KernelForm
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import KEEP, Piecewise
@@ -80,6 +81,11 @@ class GroupNorm(Blockwise):
         zero, far = np.zeros(self.size), np.full(self.size, np.inf)
         return KernelForm(zero, zero, zero, -far, far, self.labels, self.weights)
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        norms = cones.variables(self.blocks.count)
+        cones.second_order(z * (self.weights > 0)[self.labels], self.labels, norms)
+        return norms * self.weights
+
 
 class Ball(Blockwise):
     """The indicator of ‖zⱼ‖₂ ≤ rⱼ for every block."""
@@ -122,3 +128,9 @@ class Ball(Blockwise):
     def recession(self) -> Function:
         side = np.where(np.isinf(self.radii), np.inf, 0.0)[self.labels]
         return Piecewise.box(self.size, 0.0 - side, side)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        entries = np.flatnonzero(np.isfinite(self.radii)[self.labels])
+        limited, labels = self.blocks.take(entries)
+        cones.second_order(z[entries], labels, self.radii[limited])
+        return Linear.constant(self.blocks.count)

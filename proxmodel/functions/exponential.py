@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.logarithmic import omega, x_log_x
 from proxmodel.functions.order import SumLargest
@@ -41,6 +42,11 @@ class Exp(Entrywise):
 
     def fading(self, z: Array) -> Array:
         return (z < _TAIL) & (self.weights > 0)
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(len(z))
+        cones.exponential(z, 1.0, t)
+        return t
 
 
 class Logistic(Entrywise):
@@ -93,6 +99,12 @@ class Logistic(Entrywise):
 
     def fading(self, z: Array) -> Array:
         return (np.abs(z) > -_TAIL) & (self.weights > 0)
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t, u = cones.variables(len(z)), cones.variables(len(z))
+        cones.exponential(z - t, 1.0, u)
+        cones.exponential(-t, 1.0, 1 - u)
+        return t
 
 
 class LogSumExp(Blockwise):
@@ -166,3 +178,9 @@ class LogSumExp(Blockwise):
 
     def fading(self, z: Array) -> Array:
         return (z - self.blocks.max(z)[self.labels] < _TAIL) & (self.weights[self.labels] > 0)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t, shares = cones.variables(self.blocks.count), cones.variables(self.size)
+        cones.exponential(z - t[self.labels], 1.0, shares)
+        cones.nonneg(1 - shares.sum(self.labels))
+        return t * self.weights

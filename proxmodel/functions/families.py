@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from proxmodel.composite import Function
+from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE
@@ -139,3 +140,15 @@ class Entrywise(Weighted):
     def concatenate(cls, functions: Sequence[Self]) -> Self:
         weights = np.concatenate([function.weights for function in functions])
         return cls(len(weights), weights, *functions[0].settings)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        if self.weights.all():
+            return self._cone_form(cones, z) * self.weights
+        if (domain := self.domain()) is not None:
+            domain.cone_form(cones, z)
+        used = np.flatnonzero(self.weights)
+        return self.restrict(used).cone_form(cones, z[used]).sum(used, self.size)
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        """Heights for φ(zᵢ), without the weights."""
+        raise NoConeForm(f"{self.name} has no cone form")

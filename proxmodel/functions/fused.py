@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, KernelForm, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.euclidean import GroupNorm
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import Piecewise
@@ -158,3 +159,7 @@ class SparseGroupNorm(Function):
             Piecewise.concatenate([function.entrywise for function in functions]),
             GroupNorm.concatenate([function.groups for function in functions]),
         )
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        entrywise = self.entrywise.cone_form(cones, z).sum(self.labels)
+        return entrywise + self.groups.cone_form(cones, z)

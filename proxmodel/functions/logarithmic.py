@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Entrywise
 from proxmodel.linops import Array
 
@@ -43,6 +44,11 @@ class NegLog(Entrywise):
     def fading(self, z: Array) -> Array:
         return (z > FAR) & (self.weights > 0)
 
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(len(z))
+        cones.exponential(-t, 1.0, z)
+        return t
+
 
 class NegEntropy(Entrywise):
     """Σ wᵢ zᵢ log zᵢ."""
@@ -76,6 +82,11 @@ class NegEntropy(Entrywise):
 
     def recession(self) -> Function:
         return self._wall(below=True, above=True)
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(len(z))
+        cones.exponential(-t, z, 1.0)
+        return t
 
 
 def omega(x: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.functions.budget import Budget
 from proxmodel.functions.calculus import Conjugate
 from proxmodel.functions.chain import Chain
@@ -14,6 +15,8 @@ from proxmodel.functions.euclidean import Ball
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, BlockRankOne, Symmetric
+
+_MAX_SORTING_VARIABLES = 2_000_000  # a sorted sum needs one for each entry and distinct weight
 
 
 class L1Ball(Blockwise):
@@ -57,6 +60,11 @@ class L1Ball(Blockwise):
     def recession(self) -> Function:
         return Ball(self.labels, self.radii).recession()
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        magnitudes = 2 * cones.positive_part(z) - z
+        cones.between(-np.inf, magnitudes.sum(self.labels), self.radii)
+        return Linear.constant(self.blocks.count)
+
 
 class MaxAbs(Blockwise):
     """Σ λⱼ‖zⱼ‖∞, the conjugate of the ℓ1 balls of radius λⱼ."""
@@ -86,6 +94,12 @@ class MaxAbs(Blockwise):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return Conjugate(self.dual).prox_jacobian(v, u, p)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(self.blocks.count)
+        cones.nonneg(t[self.labels] - z)
+        cones.nonneg(t[self.labels] + z)
+        return t * self.weights
 
 
 class SumLargest(Blockwise):
@@ -131,6 +145,15 @@ class SumLargest(Blockwise):
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return Conjugate(self.dual).prox_jacobian(v, u, p)
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        # The least of kt + Σ max(zᵢ − t, 0) over t, which is the k-th largest entry.
+        t = cones.variables(self.blocks.count)
+        if (self.k <= 1).all():
+            cones.nonneg(t[self.labels] - z)
+            return t * (self.k * self.weights)
+        above = cones.positive_part(z - t[self.labels]).sum(self.labels)
+        return (t * self.k + above) * self.weights
+
 
 class SortedSum(Function):
     """Σ w₍ᵢ₎z₍ᵢ₎ with both sorted alike; of |z| if `absolute` (sorted ℓ1), which needs w ≥ 0."""
@@ -169,3 +192,19 @@ class SortedSum(Function):
         _, pools, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         alone = (sizes == 1)[pools] * signs**2
         return BlockRankOne(alone, signs, pools, (sizes > 1) / sizes)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        # The least weight counts for every entry, and each rise for the k entries from there on.
+        rises = np.diff(self.weights)
+        steps = np.flatnonzero(rises)
+        if len(steps) * self.size > _MAX_SORTING_VARIABLES:
+            raise NoConeForm(
+                f"the cone form of a {self.name} of {self.size:,} entries is too large"
+            )
+        z = 2 * cones.positive_part(z) - z if self.absolute else z
+        total = z.sum() * self.weights[0]
+        if len(steps) == 0:
+            return total
+        labels, entries = np.divmod(np.arange(len(steps) * self.size), self.size)
+        sums = SumLargest(labels, rises[steps], self.size - 1.0 - steps)
+        return total + sums.cone_form(cones, z[entries]).sum()

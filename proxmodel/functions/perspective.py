@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
@@ -99,6 +100,11 @@ class RelativeEntropy(Weighted):
         sections = [(function.pairs, function.pairs) for function in functions]
         return Reordered.of_sections(cls(len(weights), weights), sections)
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(self.pairs)
+        cones.exponential(-t, z[: self.pairs], z[self.pairs :])
+        return t * self.weights
+
 
 class QuadOverLin(Weighted):
     """Σⱼ wⱼ‖aⱼ‖²/tⱼ of z = [a; t], with t > 0; `labels` gives the block of each entry of a."""
@@ -188,3 +194,8 @@ class QuadOverLin(Weighted):
         weights = np.concatenate([function.weights for function in functions])
         sections = [(function.split, function.blocks.count) for function in functions]
         return Reordered.of_sections(cls(labels, weights), sections)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        heights = cones.variables(self.blocks.count)
+        cones.rotated(z[: self.split], self.blocks.labels, heights, z[self.split :])
+        return heights * self.weights

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Face, Formula, Function, KernelForm, Term
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
 
@@ -347,3 +348,17 @@ class Piecewise(Function):
             for table in (function.table for function in functions)
         ]
         return cls(np.concatenate(tables, axis=1))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        cones.between(self.lower, z, self.upper)
+        heights = Linear.constant(self.size, self.level)
+        for kink, left, right in zip(self.kinks, self.lefts, self.rights, strict=True):
+            if not (left.any() or right.any()):
+                continue
+            # A kink that the bounds keep z to one side of needs no variable.
+            left = np.where(kink <= self.lower, right, left)
+            bent = np.flatnonzero((left != right) & (kink < self.upper))
+            past = z - kink
+            rise = cones.positive_part(past[bent]) * (right - left)[bent]
+            heights = heights + past * left + rise.sum(bent, self.size)
+        return heights

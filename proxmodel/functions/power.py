@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Entrywise
 from proxmodel.functions.logarithmic import FAR
 from proxmodel.functions.piecewise import Piecewise
@@ -68,6 +69,12 @@ class Huber(Entrywise):
     def concatenate(cls, functions: Sequence[Huber]) -> Huber:
         weights = np.concatenate([function.weights for function in functions])
         return cls(len(weights), weights, np.concatenate([function.M for function in functions]))
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        # z is a part that is squared, plus an excess that is paid for at the slope 2M.
+        inner, above, below = (cones.variables(len(z), nonneg=k > 0) for k in range(3))
+        cones.zero(inner + above - below - z)
+        return cones.squares(inner) + (above + below) * (2 * self.M)
 
 
 class Power(Entrywise):
@@ -148,3 +155,19 @@ class Power(Entrywise):
             return None
         far = FAR if self.p > 0 else np.exp(min(-12 / self.p, np.log(FAR)))
         return (z > far) & (self.weights > 0)
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        p = self.p
+        if self.sides == "positive":
+            z, below = cones.variables(len(z)), z
+            cones.nonneg(z - below)
+        if p == 2:
+            return cones.squares(z)
+        t = cones.variables(len(z))
+        if p > 1:
+            cones.power(t, 1.0, z, 1 / p)
+        elif p > 0:
+            cones.power(z, 1.0, t, p)
+        else:
+            cones.power(t, z, 1.0, 1 / (1 - p))
+        return t * self.sign

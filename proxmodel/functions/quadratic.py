@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.partition import Partition, join_labels
 from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric
@@ -50,6 +51,9 @@ class Squares(Entrywise):
     def recession(self) -> Function:
         return self._wall(below=True, above=True)
 
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return cones.squares(z)
+
 
 class SumSquares(Blockwise):
     """Σⱼ wⱼ‖zⱼ‖², for the places that need each block's value, such as an epigraph."""
@@ -84,6 +88,9 @@ class SumSquares(Blockwise):
 
     def recession(self) -> Function:
         return self.squares.recession()
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return cones.squares(z, self.labels) * self.weights
 
 
 class Quadratic(Function):
@@ -128,3 +135,6 @@ class Quadratic(Function):
         Q = sp.block_diag([sp.coo_array(f.weight * f.Q) for f in functions], format="csr")
         labels = join_labels([Partition(f.labels) for f in functions])
         return cls(Q, 1.0, labels)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return cones.squares(z, self.labels, self.Q) * (self.weight / 2)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from proxmodel.composite import Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
 
@@ -81,3 +82,7 @@ class Reordered(Function):
 
     def recession(self) -> Function | None:
         return self._around(self.inner.recession())
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        heights = self.inner.cone_form(cones, z[self.order])
+        return heights[self.back] if self.labels is None else heights

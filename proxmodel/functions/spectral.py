@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from proxmodel.composite import Formula, Function
+from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.logarithmic import NegLog
 from proxmodel.functions.order import L1Ball, MaxAbs, SumLargest
 from proxmodel.functions.piecewise import Piecewise
@@ -170,6 +171,25 @@ def _one_block(size: int) -> Array:
     return np.zeros(size, np.intp)
 
 
+def _weight(inner: Function) -> float:
+    """The factor on a homogeneous ψ, which is its value at the first unit vector."""
+    return inner.value(np.eye(1, inner.size)[0])
+
+
+def _nuclear_bound(cones: ConeBuilder, z: Linear, shape: tuple[int, int]) -> Linear:
+    """(tr U + tr V)/2 with [[U, Z], [Zᵀ, V]] ⪰ 0."""
+    left, right = map(cones.symmetric, shape)
+    cones.semidefinite_blocks(left, z, right)
+    return (left[:: shape[0] + 1].sum() + right[:: shape[1] + 1].sum()) * 0.5
+
+
+def _spectral_bound(cones: ConeBuilder, z: Linear, shape: tuple[int, int]) -> Linear:
+    """t with [[tI, Z], [Zᵀ, tI]] ⪰ 0."""
+    t = cones.variables(1)
+    cones.semidefinite_blocks(t * np.eye(shape[0]).ravel(), z, t * np.eye(shape[1]).ravel())
+    return t
+
+
 class NuclearNorm(OfSingularValues):
     """weight · Σ σᵢ(Z)."""
 
@@ -181,6 +201,9 @@ class NuclearNorm(OfSingularValues):
 
     def __init__(self, shape: tuple[int, int], weight: float = 1.0) -> None:
         super().__init__(shape, Piecewise.kinked(min(shape), -weight, weight))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return _nuclear_bound(cones, z, self.shape) * _weight(self.inner)
 
 
 class SpectralNorm(OfSingularValues):
@@ -194,6 +217,9 @@ class SpectralNorm(OfSingularValues):
 
     def __init__(self, shape: tuple[int, int], weight: float = 1.0) -> None:
         super().__init__(shape, MaxAbs(_one_block(min(shape)), weight))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return _spectral_bound(cones, z, self.shape) * _weight(self.inner)
 
 
 class SpectralBall(OfSingularValues):
@@ -213,6 +239,11 @@ class SpectralBall(OfSingularValues):
             text, latex = "min(σ, r)", r"\min(\sigma, r)"
         self.prox_formula = Formula(_SINGULAR.format(text), _SINGULAR_LATEX.format(latex))
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        bound = _nuclear_bound if isinstance(self.inner, L1Ball) else _spectral_bound
+        cones.between(-np.inf, bound(cones, z, self.shape), self.radii)
+        return Linear.constant(1)
+
 
 class LargestEigenvalue(OfEigenvalues):
     """weight · λ₁(Z)."""
@@ -224,6 +255,11 @@ class LargestEigenvalue(OfEigenvalues):
     def __init__(self, n: int, weight: float = 1.0) -> None:
         super().__init__(n, SumLargest(_one_block(n), weight, 1.0))
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        t = cones.variables(1)
+        cones.semidefinite(t * np.eye(self.shape[0]).ravel() - z)
+        return t * _weight(self.inner)
+
 
 class SemidefiniteCone(OfEigenvalues):
     """The indicator of Z ⪰ 0."""
@@ -234,6 +270,10 @@ class SemidefiniteCone(OfEigenvalues):
 
     def __init__(self, n: int) -> None:
         super().__init__(n, Piecewise.box(n, 0.0, np.inf))
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        cones.semidefinite(z)
+        return Linear.constant(1)
 
 
 class NegLogDet(OfEigenvalues):
@@ -277,6 +317,14 @@ class NegLogDet(OfEigenvalues):
 
     def interior_point(self) -> Array:
         return np.eye(self.shape[0]).ravel()
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        # For a lower triangular L with the diagonal D, Z ⪰ LD⁻¹Lᵀ gives det Z ≥ det D.
+        n = self.shape[0]
+        lower, diagonal = np.flatnonzero(np.tri(n)), np.arange(n) * (n + 1)
+        factor = cones.variables(len(lower)).sum(lower, n * n)
+        cones.semidefinite_blocks(z, factor, factor[diagonal].sum(diagonal, n * n))
+        return self.inner.cone_form(cones, factor[diagonal]).sum()
 
 
 class Triangle(Function):
@@ -331,3 +379,6 @@ class Triangle(Function):
         if isinstance(recession, Spectral):
             return Triangle(recession)
         return recession and Piecewise.box(self.size, 0.0, 0.0)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        return self.inner.cone_form(cones, z.mapped(self.unfold))

@@ -11,14 +11,14 @@ from proxmodel.canonicalize import Compiler
 from proxmodel.canonicalize.form import Form
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Smooth
+from proxmodel.options import checked_options
 from proxmodel.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, axes, label, require_problem
 from proxmodel.problem import Problem
-from proxmodel.run import checked_options
-from proxmodel.solvers.driver import solve_states
-from proxmodel.solvers.metrics import MetricRule
 from proxmodel.solvers.monitor import Budget, Options, State, outcome_of
-from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Smooth
+from proxmodel.solvers.routes import solve_states
+from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.workspace import Workspace
 
 if TYPE_CHECKING:

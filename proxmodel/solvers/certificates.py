@@ -15,9 +15,9 @@ import numpy as np
 from proxmodel import linops
 from proxmodel.composite import Composite, Function, Term
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
-from proxmodel.solvers.lagrangian import Iterate, Lagrangian
 from proxmodel.solvers.monitor import Budget, Outcome
-from proxmodel.solvers.multipliers import multiplier_states
+from proxmodel.solvers.multipliers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.multipliers.states import multiplier_states
 
 _MAX_STEPS = 400  # Newton steps for one certificate
 

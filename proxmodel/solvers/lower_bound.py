@@ -8,12 +8,12 @@ import numpy as np
 
 from proxmodel.composite import Composite
 from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Smooth
 from proxmodel.solvers.monitor import Budget, Outcome, outcome_of
-from proxmodel.solvers.multipliers import multiplier_states
-from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Smooth
+from proxmodel.solvers.multipliers.states import multiplier_states
 from proxmodel.solvers.stopping import assess, full_metric
-from proxmodel.solvers.working_set import working_set_states
+from proxmodel.solvers.working_set.rounds import working_set_states
 from proxmodel.solvers.workspace import Workspace
 
 _POLISH_TOL = 1e-13

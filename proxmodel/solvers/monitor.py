@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxmodel.linops import Array
-from proxmodel.solvers.metrics import MetricRule
+from proxmodel.solvers.textbook.metrics import MetricRule
 
 
 @dataclass(frozen=True)

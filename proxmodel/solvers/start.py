@@ -10,10 +10,10 @@ import numpy as np
 from proxmodel import linops
 from proxmodel.composite import Composite, Term
 from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Point, Smooth
 from proxmodel.solvers.monitor import Budget
-from proxmodel.solvers.multipliers import multiplier_states
-from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Point, Smooth
+from proxmodel.solvers.multipliers.states import multiplier_states
 
 
 def first_point(

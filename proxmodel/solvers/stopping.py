@@ -20,12 +20,12 @@ from functools import cached_property
 
 import numpy as np
 
+from proxmodel.certify.gap import EPSILON, Gap, duality_gap
 from proxmodel.linops import Array, Explicit
-from proxmodel.solvers.curvature import least_curvature, row_curvatures
-from proxmodel.solvers.gap import EPSILON, Gap, duality_gap
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Point
 from proxmodel.solvers.monitor import Outcome
-from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Point
+from proxmodel.solvers.working_set.curvature import least_curvature, row_curvatures
 
 MARGIN = 1e-3  # on the tolerance, where there is no gap
 ROUNDING = 1e-13  # what long sums and factorisations leave of double precision

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from proxmodel.composite import Composite
-from proxmodel.solvers.driver import solve_states
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Point, Smooth
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
-from proxmodel.solvers.separable import Separable
-from proxmodel.solvers.smooth import Point, Smooth
+from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.start import first_point
 from proxmodel.solvers.workspace import Workspace
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from itertools import pairwise
 
 from proxmodel.linops import Array
-from proxmodel.solvers.curvature import Curvature
-from proxmodel.solvers.lagrangian import Iterate, Lagrangian
-from proxmodel.solvers.smooth import Point
+from proxmodel.objective.smooth import Point
+from proxmodel.solvers.multipliers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.working_set.curvature import Curvature
 
 
 class Workspace:

@@ -1,0 +1,92 @@
+"""A true duality gap for f + g, from the gradient at a point and the conjugates of the blocks.
+
+For 0 ≤ t ≤ 1 and w = −∇f(x), convexity gives f(y) ≥ t(f(x) − wᵀ(y − x)) + (1 − t) inf f. So
+
+    F(x) − F* ≤ (1 − t)(f(x) − inf f) + g(x) + g*(tw) − t wᵀx,
+
+and t is the largest value that puts tw in the domain of g*.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxmodel.composite import Function
+from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Gap(NamedTuple):
+    """An upper bound on F(x) − F*."""
+
+    value: float  # inf if there is none
+    is_sharp: bool  # from an exactly feasible dual point, so that it vanishes at the optimum
+
+
+def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, noise: Array) -> Gap:
+    """The gap at x, where −∇f is `force` and f is `above_minimum` over its lower bound.
+
+    A force within `noise` of dom g* is inside it, but for rounding.
+    """
+    g_value = g.value(x)
+    crude = above_minimum + g_value - g.minimum
+    crude = crude if crude >= 0 else (0.0 if crude < 0 else np.inf)
+
+    outside = force.copy()  # what is left of the force after projection on dom g*
+    t = 1.0
+    for block in g.blocks:
+        index = block.where
+        share, outside[index] = _dual_share(block.function, force[index], noise[index])
+        t = min(t, share)
+    if t == 0 or (np.abs(outside) > noise).any():
+        return Gap(crude, False)
+
+    inside = t * (force - outside)
+    conjugate = sum(block.function.conjugate(inside[block.where]) for block in g.blocks)
+    size = np.abs(x)
+    gap = g_value + conjugate - float(inside @ x) + float(np.abs(outside) @ size)
+    gap += 4 * EPSILON * (abs(g_value) + abs(conjugate) + float(np.abs(force) @ size))
+    if t < 1:
+        gap += (1 - t) * above_minimum
+    if not gap < crude:
+        return Gap(crude, False)
+    return Gap(max(gap, 0.0), not outside.any())
+
+
+def _dual_share(function: Function, force: Array, noise: Array) -> tuple[float, Array]:
+    """The largest t ≤ 1 with t·force in dom φ*, and the part of the force forgiven as rounding.
+
+    dom φ* is the set of s with sᵀd ≤ φ∞(d) for all d. By Moreau's identity the prox of φ∞ is the
+    part of s outside it, and is itself a direction d that breaks the inequality.
+    """
+    recession, nothing = function.recession(), np.zeros(len(force))
+    if recession is None:
+        return 0.0, nothing
+    t, ones = 1.0, np.ones(len(force))
+    for _ in range(30):
+        outside = recession.prox(t * force, ones)
+        if t == 1 and (np.abs(outside) <= noise).all():
+            return t, outside
+        if (np.abs(outside) <= 8 * EPSILON * t * np.abs(force).max()).all():
+            return t, nothing
+        heights, pushes = recession.values(outside), force * outside
+        if recession.labels is not None:
+            pushes = np.bincount(recession.labels, pushes, len(heights))
+        # A push against a flat direction cannot be scaled away, only forgiven.
+        flat = (pushes > 0) & (heights <= 0)
+        if flat.any():
+            forgiven = np.where(
+                flat if recession.labels is None else flat[recession.labels], outside, 0
+            )
+            if t < 1 or (np.abs(forgiven) > noise).any():
+                return 0.0, nothing
+            share, _ = _dual_share(function, force - forgiven, nothing)
+            return share, forgiven
+        if not (pushes > 0).any():
+            return t, nothing
+        t = min(t * (1 - EPSILON), float((heights[pushes > 0] / pushes[pushes > 0]).min()))
+    return 0.0, nothing

@@ -1,0 +1,1 @@
+"""Linear algebra that the methods and the judge share: factors, Gram matrices and scaling."""

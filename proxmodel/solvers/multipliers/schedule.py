@@ -1,0 +1,78 @@
+"""The penalty and the ridge of the method of multipliers, from round to round.
+
+A higher penalty and a lower ridge gain more digits a round, but make the round harder and its
+multipliers noisier. So each moves only while its own error is the one that lags.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.linops import Array
+from proxmodel.solvers.multipliers.kkt import KKTError
+from proxmodel.solvers.multipliers.lagrangian import Iterate, Lagrangian
+from proxmodel.solvers.multipliers.rounds import Round
+from proxmodel.solvers.stopping import MARGIN
+
+
+class Schedule:
+    """Two numbers, in the objective's units. Divided by squared sizes they give ρ and the ridge."""
+
+    def __init__(self, lagrangian: Lagrangian, x: Array, tol: float, is_warm: bool) -> None:
+        self.lagrangian, self.tol, self._last_drift = lagrangian, tol, np.inf
+        weight, boldness = _natural_weight(lagrangian, x), 10 if is_warm else 1
+        self.penalty, self.ridge = 3 * boldness * weight, weight / (30 * boldness)
+        self._apply()
+
+    def _apply(self) -> None:
+        self.lagrangian.ridge = self.ridge / self.lagrangian.sizes**2
+        for piece in self.lagrangian.pieces:
+            piece.penalty = self.penalty / piece.sizes**2
+
+    def update(self, last: Round, error: KKTError) -> None:
+        """Set both for the round after `last`."""
+        if last.end == "unfinished":
+            self.penalty, self.ridge = self.penalty / 3, self.ridge * 3
+            return self._apply()
+        steps, target = last.steps, 0.1 * MARGIN * self.tol
+        growth = 10.0 if steps <= 4 else 5.0 if steps <= 10 else 2.0 if steps <= 25 else 1.0
+        is_feasible = error.primal <= target * error.scale and error.infeasibility <= target
+        may_relax, drift = error.infeasibility < self.tol, _drift(self.lagrangian, last.iterate)
+        if may_relax and last.end == "rounding" and error.dual > 10 * error.primal:
+            self.penalty /= 5
+        elif may_relax and error.dual > 1e4 * error.primal:
+            self.penalty /= growth
+        elif not is_feasible and drift > 0.02 * self._last_drift:
+            self.penalty *= growth
+        if is_feasible or error.dual > 1e-4 * error.primal:
+            self.ridge /= growth
+        self._last_drift = drift
+        return self._apply()
+
+
+def _drift(lagrangian: Lagrangian, iterate: Iterate) -> float:
+    """The scaled distance between the arguments and their anchors."""
+    triples = zip(lagrangian.pieces, iterate.arguments, iterate.anchors, strict=True)
+    return sum(float((((z - p) / piece.sizes) ** 2).sum()) for piece, z, p in triples) ** 0.5
+
+
+def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
+    """How much the objective varies, for each variable, over one typical size."""
+    variation = float(np.abs(lagrangian.linear) @ lagrangian.sizes)
+    for piece in lagrangian.pieces:
+        function, z = piece.function, piece.operator.matvec(x) + piece.offset
+        if piece.multiplier is None:
+            sizes = np.sqrt(piece.operator.row_squares(lagrangian.sizes**2))
+            part = np.abs(function.gradient(z)) @ sizes
+            part += function.hessian(z).diagonal() @ sizes**2 / 10
+            if not part > 1e-100 and not function.is_quadratic:  # flat just here, as z⁴ at 0
+                part = np.abs(function.value(z + sizes) - function.value(z))
+        elif (inside := function.interior_point()) is not None:
+            inside = inside * piece.sizes if function.labels is None else inside
+            part = np.abs(function.gradient(inside)) @ piece.sizes
+        else:
+            nudge = piece.sizes * np.cos(np.arange(len(z)))
+            sides = np.stack([function.values(z - nudge), function.values(z + nudge)])
+            part = np.abs(sides - function.values(z)).sum() / 2
+        variation += float(part) if np.isfinite(part) else 0.0
+    return variation / lagrangian.size if variation > 1e-100 else 1.0

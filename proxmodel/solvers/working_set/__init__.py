@@ -1,0 +1,1 @@
+"""The default method for f + g: DBB and Newton steps on a working set."""

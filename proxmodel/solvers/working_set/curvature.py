@@ -1,0 +1,238 @@
+"""The Hessian of f on a working set: a Gram matrix where that pays, and products elsewhere."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel import linops
+from proxmodel.linalg.gram import (
+    MAX_COPIED,
+    DenseGramCache,
+    GramCache,
+    SparseGramCache,
+    congruence,
+    weighted_gram,
+)
+from proxmodel.linops import (
+    Array,
+    Diagonal,
+    Explicit,
+    Gather,
+    Implicit,
+    Kronecker,
+    LinOp,
+    Symmetric,
+)
+from proxmodel.objective.smooth import Point
+
+MAX_GRAM_SIZE = 4000
+_ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
+_MAX_EIGENVALUES = 1500
+_SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
+
+
+def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list[Symmetric]:
+    """Each ∇²φᵢ, raised on rows that have a slope but next to no curvature, as Huber's tails.
+
+    With curvature slope²/magnitude, a step on one row changes F by about its own size.
+    """
+    hessians = [hessian.damped(damping) for hessian in point.hessians]
+    for i, (term, slope) in enumerate(zip(point.f.terms, point.slopes, strict=True)):
+        hessian = hessians[i]
+        if isinstance(hessian, Diagonal) and not term.function.is_quadratic and magnitude > 0:
+            hessians[i] = Diagonal(np.maximum(hessian.d, slope * (slope * (damping / magnitude))))
+    return hessians
+
+
+def least_curvature(point: Point, entries: Array | slice, metric: Array) -> float:
+    """The largest σ ≥ 0 with ∇²f ⪰ σD, or 0 if it is too dear to find.
+
+    D is `metric` on the `entries`, and the Hessian's diagonal elsewhere.
+    """
+    size = point.f.size
+    if not size <= min(_MAX_EIGENVALUES, sum(term.operator.shape[0] for term in point.f.terms)):
+        return 0.0
+    hessian = Curvature().on(np.arange(size), point, point.hessians, 1000)
+    diagonal = hessian.diagonal().copy()
+    diagonal[entries] = metric
+    if not (diagonal > 0).all() or not np.isfinite(diagonal).all():
+        return 0.0
+    if not isinstance(hessian, Explicit):
+        return float((hessian.d / diagonal).min()) if isinstance(hessian, Diagonal) else 0.0
+    root = np.sqrt(diagonal)
+    values = np.linalg.eigvalsh(hessian.array / root / root[:, None])
+    return max(float(values[0] - 1e-13 * values[-1]), 0.0)
+
+
+class Curvature:
+    """Builds Σ Aᵢᵀ Hᵢ Aᵢ on working sets. It may outlive a solve, and keeps what is still true.
+
+    The Hessian only shapes the steps, while gradients decide where they end. So it may be in
+    single precision, and a little out of date, until the solver asks for better by `is_exact`.
+    """
+
+    def __init__(self) -> None:
+        self._grams: dict[LinOp, GramCache] = {}
+        self.is_exact = True
+
+    def keep_only(self, operators: list[LinOp]) -> None:
+        """Forget the work on every other operator."""
+        self._grams = {op: self._grams[op] for op in operators if op in self._grams}
+
+    def on(self, entries: Array, point: Point, hessians: list[Symmetric], steps: int) -> Symmetric:
+        """The Hessian at the sorted `entries`, in the form that is cheapest for about `steps`."""
+        parts = [
+            self._part(term.operator, hessian, entries, term.function.is_quadratic, steps)
+            for term, hessian in zip(point.f.terms, hessians, strict=True)
+        ]
+        total = _total(parts, np.float64 if self.is_exact else np.float32)
+        if not self.is_exact and not _fits_single(total.diagonal()):
+            self.is_exact = True
+            return self.on(entries, point, hessians, steps)
+        return total
+
+    def _cache(self, key: LinOp, operator: LinOp) -> GramCache:
+        dtype, cache = np.float64 if self.is_exact else np.float32, self._grams.get(key)
+        if cache is None or cache.dtype != dtype:
+            kind = DenseGramCache if _is_dense(operator) else SparseGramCache
+            cache = self._grams[key] = kind(operator, dtype)
+        return cache
+
+    def _part(
+        self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int
+    ) -> Symmetric:
+        size, (rows, width) = len(entries), operator.shape
+        is_small = size <= _ALWAYS_GRAM and (rows * size <= MAX_COPIED or operator.entries < np.inf)
+        may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
+        if isinstance(operator, Gather):
+            if isinstance(hessian, Diagonal):
+                return Diagonal(operator.column_squares(hessian.d)[entries])
+            is_sparse = isinstance(hessian, Explicit) and sp.issparse(hessian.array)
+            if may_form and not (is_sparse and size > 500):
+                if operator.sources is None:
+                    return Explicit(congruence(operator.columns(entries), hessian))
+                return Explicit(_gathered_block(operator, operator.sources[entries], hessian))
+        elif isinstance(hessian, Diagonal):
+            if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
+                return Explicit(weighted_gram(operator.columns(entries), hessian.d))
+            roughly = not (is_constant or self.is_exact) and rows * size**2 > 2e7
+            if isinstance(operator, Kronecker) and not is_small:
+                if shared := self._shared_by_columns(operator, hessian.d, entries, steps):
+                    return shared
+            elif may_form and (is_small or operator.entries <= 3 * operator.cost):
+                cache = self._cache(operator, operator)
+                if isinstance(cache, DenseGramCache):
+                    pays = _dense_gram_pays(operator, size, steps)
+                    if pays and size > max(1.8 * rows, 700):
+                        return cache.products(entries, hessian.d)
+                else:
+                    pays = (
+                        is_small
+                        or cache.has(entries, hessian.d, roughly)
+                        or _sparse_gram_pays(operator, entries, steps)
+                    )
+                if pays:
+                    return Explicit(cache.block(entries, hessian.d, roughly))
+        elif may_form and (is_small or operator.entries * size / width <= 1e5):
+            return Explicit(congruence(operator.columns(entries), hessian))
+
+        copies_much = _is_dense(operator) and rows * size > MAX_COPIED
+        is_quicker_whole = 3 * operator.cost < operator.entries * size / width  # as a running sum
+        narrow = linops.restrict(operator, entries, lazily=copies_much or is_quicker_whole)
+        implicit = Implicit(
+            lambda v: narrow.rmatvec(hessian.apply(narrow.matvec(v))),
+            narrow.column_squares(hessian.diagonal()),
+        )
+        # Once a round takes as many products as writing the matrix out, Newton steps are cheaper.
+        if size <= min(steps, MAX_GRAM_SIZE):
+            return Explicit(implicit.block(np.arange(size)))
+        return implicit
+
+    def _shared_by_columns(
+        self, operator: Kronecker, weights: Array, entries: Array, steps: int
+    ) -> Symmetric | None:
+        """For A @ X with the same weights in every column, one Gram matrix serves them all."""
+        left, width = operator.left, operator.right
+        if isinstance(left, int) or not isinstance(width, int) or left.entries == np.inf:
+            return None
+        weights = weights.reshape(-1, width)
+        rows, position = np.unique(entries // width, return_inverse=True)
+        is_large = len(rows) > MAX_GRAM_SIZE or not _dense_gram_pays(left, len(rows), steps)
+        if is_large or (weights != weights[:, :1]).any():
+            return None
+        gram = Explicit(self._cache(operator, left).block(rows, weights[:, 0].copy(), False))
+        where = position * width + entries % width
+        is_full = len(where) == len(rows) * width
+
+        def product(v: Array) -> Array:
+            if is_full:
+                return gram.apply(v.reshape(-1, width)).ravel()
+            spread = np.zeros(len(rows) * width)
+            spread[where] = v
+            return gram.apply(spread.reshape(-1, width)).ravel()[where]
+
+        return Implicit(product, gram.diagonal()[position])
+
+
+def _is_dense(operator: LinOp) -> bool:
+    rows, width = operator.shape
+    return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
+
+
+def _dense_gram_pays(operator: LinOp, size: int, steps: int) -> bool:
+    """Whether the columns may be copied, or else a pass over them beats `steps` pairs of products.
+
+    Products with so much data wait for memory, and get through some 70 times less arithmetic.
+    """
+    rows = operator.shape[0]
+    if rows * size <= MAX_COPIED:
+        return True
+    has_bands = operator.band(slice(0, 1)) is not None
+    return has_bands and rows * size**2 <= 70 * max(steps, 30) * operator.cost
+
+
+def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
+    """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products."""
+    nonzeros, size = operator.nonzeros_in(entries), len(entries)
+    pairs = nonzeros * (nonzeros / operator.shape[0] + 1)
+    return pairs + size**2 * (4 + steps / 12) < steps * (2 * nonzeros + 50_000)
+
+
+def _fits_single(diagonal: Array) -> bool:
+    return bool(
+        ((diagonal == 0) | (diagonal * _SINGLE_RANGE > 1)).all()
+        and diagonal.max() < _SINGLE_RANGE
+        and diagonal.any()
+    )
+
+
+def _total(parts: list[Symmetric], dtype: Any) -> Symmetric:
+    """The sum, written out if every part is. Explicit parts are scratch, and may be overwritten."""
+    size = parts[0].size
+    matrices = [part.array for part in parts if isinstance(part, Explicit)]
+    diagonals = [part.d for part in parts if isinstance(part, Diagonal)]
+    if len(matrices) + len(diagonals) == len(parts) and (matrices or size <= _ALWAYS_GRAM):
+        total = sum(matrices[1:], start=matrices[0]) if matrices else np.zeros((size, size))
+        total = total.astype(dtype, copy=False)
+        if diagonals:
+            total.flat[:: size + 1] += sum(diagonals)
+        return Explicit(total)
+    if len(parts) == 1:
+        return parts[0]
+    diagonal = np.sum([part.diagonal() for part in parts], axis=0)
+    return Implicit(lambda v: np.sum([part.apply(v) for part in parts], axis=0), diagonal)
+
+
+def _gathered_block(operator: Gather, sources: Array, hessian: Symmetric) -> Array:
+    read = np.flatnonzero(sources >= 0)
+    block = hessian.block(sources[read])
+    if operator.scale is not None:
+        block = block * np.outer(operator.scale[sources[read]], operator.scale[sources[read]])
+    if len(read) == len(sources):
+        return block
+    out = np.zeros((len(sources), len(sources)))
+    out[np.ix_(read, read)] = block
+    return out

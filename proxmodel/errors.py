@@ -10,7 +10,11 @@ class ShapeError(ProxmodelError, ValueError):
 
 
 class DataError(ProxmodelError, ValueError):
-    """A value that cannot be used: NaN, a wrong label, an unset parameter, a bad option."""
+    """A value that cannot be used: NaN, a wrong label, a bad option."""
+
+
+class ParameterError(DataError):
+    """A parameter that has no value when one is needed."""
 
 
 class DCPError(ProxmodelError, ValueError):
@@ -21,5 +25,13 @@ class UnsupportedError(ProxmodelError, NotImplementedError):
     """A request that proxmodel cannot serve, such as an integer variable."""
 
 
+class SolverError(ProxmodelError):
+    """A method that cannot take the model, or that failed on it."""
+
+
+class TooLargeError(DataError, MemoryError):
+    """A model that needs more memory than this process can have."""
+
+
 class ProxmodelWarning(UserWarning):
-    """A solve that ended without the promise of `optimal`, or data that looks misaligned."""
+    """A solve that ended without the promise of `optimal`, or a model that may not mean what it says."""

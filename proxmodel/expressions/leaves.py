@@ -104,6 +104,10 @@ class Declared(Leaf):
     """A leaf with a name, attributes and a value that can be set."""
 
     prefix = ""
+    # `Problem.backward` reads a variable's gradient and sets a parameter's. `Problem.derivative`
+    # reads a parameter's delta and sets a variable's.
+    gradient: Any = None
+    delta: Any = None
 
     def __init__(self, shape: Any, name: str | None, attributes: dict[str, Any]) -> None:
         self.shape, self.size = _as_shape(shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from proxmodel.composite import Formula, Function
 from proxmodel.expressions import Expression, as_expression
-from proxmodel.expressions.affine import Weights, block_labels, reduced
+from proxmodel.expressions.affine import Weights, block_labels, checked_axes, reduced
 from proxmodel.expressions.dcp import fault
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.rearrange import Rearrange, Stack, take
@@ -45,8 +46,15 @@ class Atom(Expression):
     arity: int | None = 1  # how many of its `args` may hold variables; None for all
     is_alias = False  # `simplify` only respells it, so other atoms' rules may look through it
     is_largest_entry = False  # whether it is the maximum of its argument's entries, or their sizes
+    is_entrywise = False  # each entry depends on that entry of its broadcast arguments alone
+    is_reduction = False  # it acts on each slice of its first argument, by `axis` and `keepdims`
+    keeps_definite = False  # as a term of the objective, it keeps its matrix positive definite
+    is_total = False  # it adds up one term for each entry of its first argument
+    squared: type[Atom] | None = None  # the total that it is the square root of
 
     formula: Formula
+    # The prox of the first example, for docs/atoms.md, if it is not that of the atom's `function`.
+    prox_text: str | None = None
     # Calls on X, a positive definite 4 x 4 matrix with positive entries, and x, a vector of both
     # signs. They enrol the atom in the generic tests and in docs/atoms.md.
     examples: tuple[str, ...] = ()
@@ -64,6 +72,25 @@ class Atom(Expression):
         if printer.latex and self.notation and self.options.get("axis") is None:
             return self.notation.replace("#", printer(self.args[0]))
         return super().show(printer)
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        if self.is_entrywise and self.arity != 1:  # CVXPY's atoms broadcast only scalars
+            args = [a if a.shape in ((), self.shape) else a + np.zeros(self.shape) for a in args]
+        return super().to_cvxpy(cp, args)
+
+    # Data in chunks of rows
+
+    def summed_axes(self) -> list[tuple[int, ...]]:
+        """If it `is_total`, the choices of one axis of each argument that it adds up over."""
+        arg, axis = self.args[0], self.options.get("axis")
+        return [(i,) for i in (range(arg.ndim) if axis is None else checked_axes(arg, axis))]
+
+    def tallies(self) -> dict[str, int]:
+        """Counts of one chunk's data, for a check that no chunk can make alone."""
+        return {}
+
+    def check_tallies(self, totals: Mapping[str, Any]) -> None:
+        """Raise a DataError if the `tallies` of all the chunks, added up, show a fault."""
 
     # Lowering to a function
 
@@ -126,7 +153,7 @@ class Atom(Expression):
 class Entrywise(Atom):
     """A scalar function, applied to each entry. Later arguments are constant settings."""
 
-    has_domain = False
+    is_entrywise, has_domain = True, False
 
     def __init__(self, x: Any) -> None:
         self._attach(x)
@@ -171,6 +198,8 @@ class Entrywise(Atom):
 
 class Reduction(Atom):
     """A function of all the entries, or of each slice along an axis."""
+
+    is_reduction = True
 
     def __init__(self, x: Any, axis: Any = None, keepdims: bool = False) -> None:
         x = as_expression(x)

@@ -17,11 +17,13 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.exponential import log
 from proxmodel.atoms.indicators import Indicator
+from proxmodel.atoms.reading import entrywise, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights, broadcast_shape
 from proxmodel.expressions.base import DECREASING, NONNEG
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import (
     broadcast_to,
@@ -55,7 +57,7 @@ class entr(Entrywise):
 class rel_entr(Atom):
     """x log(x/y), entry by entry, on x, y ≥ 0."""
 
-    title, arity = "rel_entr", 2
+    title, arity, is_entrywise = "rel_entr", 2, True
     formula = Formula("x log(x/y)", r"x \log(x/y)")
     examples = ("rel_entr(X[0], X[1])", "rel_entr(X, 2.0)", "rel_entr(2.0, X)")
 
@@ -107,8 +109,9 @@ class _CheckedLog(Entrywise):
 class kl_div(Defined):
     """x log(x/y) − x + y, entry by entry, on x, y ≥ 0."""
 
-    title, range_signs = "kl_div", NONNEG
+    title, range_signs, is_entrywise = "kl_div", NONNEG, True
     formula = Formula("x log(x/y) − x + y", r"x \log(x/y) - x + y")
+    prox_text = "a = v − w log ρ/u and b = v′ + w(ρ − 1)/u′, with ρ such that a = ρb"
     examples = ("kl_div(X[0], X[1])", "kl_div(2.0, X)")
 
     def __init__(self, x: Any, y: Any) -> None:
@@ -120,3 +123,8 @@ class kl_div(Defined):
     def expand(self, *args: Any, **options: Any) -> Expression:
         x, y = args
         return rel_entr(x, y) - x + y
+
+
+reads("entr")(plain(entr))
+reads("rel_entr")(entrywise(rel_entr))
+reads("kl_div")(entrywise(kl_div))

@@ -13,10 +13,12 @@ from proxmodel.atoms.base import (
     Reduction,
     Rewrite,
 )
+from proxmodel.atoms.reading import along_axis, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import INCREASING, NONNEG
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import (
     Stack,
     reshape,
@@ -64,6 +66,7 @@ class log1p(Defined):
     """log(1 + x), entry by entry, on x > −1."""
 
     title, formula = "log1p", Formula("log(1 + x)", r"\log(1 + x)")
+    prox_text = "(vᵢ − 1 + √((vᵢ + 1)² + 4wᵢ/uᵢ))/2"
     examples = ("log1p(X)",)
 
     def __init__(self, x: Any) -> None:
@@ -118,3 +121,10 @@ class log_sum_exp(Reduction):
             return None
         z, c = (reshape(a, self.shape, "C") for a in sorted(x.args, key=lambda a: a.constant))
         return Rewrite(c + logistic(z - c), "log(eᶜ + eᶻ) is c + logistic(z − c)")
+
+
+reads("exp")(plain(exp))
+reads("log")(plain(log))
+reads("log1p")(plain(log1p))
+reads("logistic")(plain(logistic))
+reads("log_sum_exp")(along_axis(log_sum_exp))

@@ -29,7 +29,7 @@ from proxmodel.linops import (
 class _BlockNorms(Norm2):
     """The Euclidean norm of each labelled block of a vector."""
 
-    title = "group_norms"
+    title, is_reduction, squared = "group_norms", False, None
 
     def __init__(self, x: Expression, blocks: Array) -> None:
         self._blocks = blocks

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from proxmodel import functions
 from proxmodel.atoms.base import (
     AWAY_FROM_ZERO,
     Entrywise,
@@ -15,6 +15,7 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.piecewise import Abs, pos
 from proxmodel.atoms.radial import of_norm
+from proxmodel.atoms.reading import holding, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.errors import DataError
@@ -22,10 +23,9 @@ from proxmodel.expressions import as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.arithmetic import Negate
 from proxmodel.expressions.base import INCREASING, NONNEG
-from proxmodel.functions import Piecewise
-from proxmodel.linops import (
-    Array,
-)
+from proxmodel.expressions.foreign import reads
+from proxmodel.functions import Piecewise, families
+from proxmodel.linops import Array, filled
 
 
 class huber(Entrywise):
@@ -49,7 +49,7 @@ class huber(Entrywise):
         return inner * (2 * x - inner)
 
     def function(self, weights: Weights) -> Function:
-        return functions.Huber(self.size, weights, self.args[1].array().item())
+        return HuberLoss(self.size, weights, self.args[1].array().item())
 
     def simplify(self) -> Rewrite | None:
         x = unaliased(self.args[0])
@@ -61,6 +61,9 @@ class huber(Entrywise):
 
     def split(self) -> Rewrite | None:
         return of_norm(self) or super().split()
+
+
+reads("huber")(holding(lambda node: [node.M])(plain(huber)))
 
 
 class _HuberOfPos(Entrywise):
@@ -77,7 +80,68 @@ class _HuberOfPos(Entrywise):
         return OneSidedHuber(self.size, weights, self.args[1].array().item())
 
 
-class OneSidedHuber(functions.Huber):
+class HuberLoss(families.Entrywise):
+    """Σ wᵢ h(zᵢ), where h(z) is z² for |z| ≤ M and 2M|z| − M² beyond."""
+
+    name = "Huber loss"
+    formula = Formula(
+        "Σ wᵢ (zᵢ² if |zᵢ| ≤ M, else 2M|zᵢ| − M²)", r"\sum_i w_i \operatorname{huber}_M(z_i)"
+    )
+    prox_formula = Formula(
+        "vᵢ − tᵢ clip(vᵢ/(1 + tᵢ), −M, M), for tᵢ = 2wᵢ/uᵢ",
+        r"v_i - t_i \operatorname{clip}(v_i/(1 + t_i), -M, M),\ t_i = 2w_i/u_i",
+    )
+    minimum = 0.0
+
+    def __init__(self, size: int, weights: float | Array = 1.0, M: float | Array = 1.0) -> None:
+        super().__init__(size, weights)
+        self.M = filled(size, M)
+        self.settings = (self.M,)
+
+    def _clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, -self.M), self.M)
+
+    def values(self, z: Array) -> Array:
+        inner = self._clip(z)
+        return self.weights * inner * (2 * z - inner)
+
+    def gradient(self, z: Array) -> Array:
+        return 2 * self.weights * self._clip(z)
+
+    def _curvature(self, z: Array) -> Array:
+        return 2.0 * (np.abs(z) < self.M)
+
+    def _prox(self, v: Array, t: Array) -> Array:
+        inner = v / (1 + 2 * t)
+        return np.where(np.abs(inner) <= self.M, inner, v - 2 * t * self._clip(inner))
+
+    def _conjugate(self, s: Array) -> Array:
+        return s * s / 4
+
+    def recession(self) -> Function:
+        slope = 2 * self.weights * self.M
+        return Piecewise.kinked(self.size, -slope, slope)
+
+    def restrict(self, entries: Array, z: Array | None = None) -> HuberLoss:
+        return HuberLoss(len(entries), self.weights[entries], self.M[entries])
+
+    @property
+    def kind(self) -> Any:
+        return HuberLoss
+
+    @classmethod
+    def concatenate(cls, functions: Sequence[HuberLoss]) -> HuberLoss:
+        weights = np.concatenate([function.weights for function in functions])
+        return cls(len(weights), weights, np.concatenate([function.M for function in functions]))
+
+    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        # z is a part that is squared, plus an excess that is paid for at the slope 2M.
+        inner, above, below = (cones.variables(len(z), nonneg=k > 0) for k in range(3))
+        cones.zero(inner + above - below - z)
+        return cones.squares(inner) + (above + below) * (2 * self.M)
+
+
+class OneSidedHuber(HuberLoss):
     """Σ wᵢ huber(max(zᵢ, 0))."""
 
     name = "one-sided Huber loss"

@@ -15,6 +15,7 @@ from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Constraint, Expression, as_expression
 from proxmodel.expressions.base import NONNEG
 from proxmodel.expressions.data import probe
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.reductions import Sum
@@ -140,3 +141,8 @@ def consensus(xs: Iterable[Any]) -> Indicator:
         shapes = sorted({item.shape for item in items})
         raise ShapeError(f"consensus needs expressions of one shape, not {shapes}.")
     return Indicator([item == items[0] for item in items[1:]], "consensus")
+
+
+@reads("indicator")
+def _read(node: Any, *groups: list[Constraint]) -> Expression:
+    return Indicator([constraint for group in groups for constraint in group])

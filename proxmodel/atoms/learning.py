@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,9 @@ class _LabelSigns(Entrywise):
 class logistic_loss(Defined):
     """Σ log(1 + exp(−yᵢzᵢ)), for labels y that are ±1, 0/1 or boolean."""
 
-    title = "logistic_loss"
+    title, is_total = "logistic_loss", True
     formula = Formula("Σ log(1 + exp(−yᵢzᵢ))", r"\sum_i \log(1 + e^{-y_i z_i})")
+    prox_text = "the root z of uᵢ(z − vᵢ) − wyᵢ/(1 + exp(yᵢz))"
     examples = ("logistic_loss(x[:3], [1, 0, 1])",)
 
     def __init__(self, z: Any, y: Any) -> None:
@@ -67,6 +68,21 @@ class logistic_loss(Defined):
     def expand(self, *args: Any, **options: Any) -> Expression:
         return Sum(logistic(-_LabelSigns(args[1]) * args[0]))
 
+    def summed_axes(self) -> list[tuple[int, ...]]:
+        return [(0, 0)] if self.args[0].shape == self.args[1].shape else []
+
+    def tallies(self) -> dict[str, int]:
+        # Each chunk's labels may be valid, and yet one have 0 where another has −1.
+        labels = self.args[1].array()
+        return {"zeros": int(np.sum(labels == 0)), "minuses": int(np.sum(labels == -1))}
+
+    def check_tallies(self, totals: Mapping[str, Any]) -> None:
+        if totals.get("zeros") and totals.get("minuses"):
+            raise DataError(
+                f"The labels of {self} must be all ±1, all 0/1 or boolean, but they include "
+                "both -1 and 0. Pass y == positive_class."
+            )
+
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         z, y = args
         signs = 2 * cp.pos(y) - 1 if self.args[1].parametric else _label_signs(self.args[1].array())
@@ -78,6 +94,7 @@ class elastic_net(Defined):
 
     title = "elastic_net"
     formula = Formula("l1 ‖x‖₁ + l2 ‖x‖₂²", r"l_1 \|x\|_1 + l_2 \|x\|_2^2")
+    prox_text = "sign(vᵢ) max(uᵢ|vᵢ| − w l1, 0)/(uᵢ + 2w l2)"
     examples = ("elastic_net(x, 0.5, 2)",)
 
     def __init__(self, x: Any, l1: Any, l2: Any) -> None:

@@ -16,12 +16,15 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.order import Max
 from proxmodel.atoms.piecewise import Abs, weighted
+from proxmodel.atoms.power import sum_squares
+from proxmodel.atoms.reading import along_axis
 from proxmodel.atoms.spectral import normNuc, sigma_max
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG, builds
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import (
     Stack,
     hstack,
@@ -42,7 +45,7 @@ class _Norm(Reduction):
 class norm1(_Norm):
     """Σ |xᵢ|, over all entries or along an axis."""
 
-    title = "norm1"
+    title, is_total = "norm1", True
     formula, notation = Formula("Σ |xᵢ|", r"\|x\|_1"), r"\left\|#\right\|_1"
     examples = ("norm1(x)", "norm1(X, axis=1)")
 
@@ -83,7 +86,7 @@ class norm1(_Norm):
 class Norm2(_Norm):
     """√Σ xᵢ², over all entries or along an axis."""
 
-    title = "norm2"
+    title, squared = "norm2", sum_squares
     formula, notation = Formula("√Σ xᵢ²", r"\|x\|_2"), r"\left\|#\right\|_2"
     examples = ("norm2(x)", "norm(X, 2, axis=0)", "norm(X, 'fro')", "mixed_norm(X, 2, 1)")
 
@@ -198,3 +201,8 @@ def norm2(x: Any, axis: Any = None) -> Expression:
 def mixed_norm(X: Any, p: Any = 2, q: Any = 1) -> Expression:
     """The q-norm of the p-norms of the rows."""
     return norm(norm(X, p, axis=1), q)
+
+
+reads("norm1")(along_axis(norm1))
+reads("norm_inf")(along_axis(norm_inf))
+reads("Pnorm")(lambda node, x: pnorm(x, float(node.p), node.axis, node.keepdims))

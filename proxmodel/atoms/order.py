@@ -16,11 +16,13 @@ from proxmodel.atoms.base import (
     weight_of,
 )
 from proxmodel.atoms.piecewise import Abs
+from proxmodel.atoms.reading import along_axis, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, build, builds, flip
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.linops import (
     Array,
@@ -59,6 +61,8 @@ class Min(Defined):
     """The smallest entry, of all or along an axis."""
 
     title, formula = "min", Formula("minᵢ xᵢ", r"\min_i x_i")
+    is_reduction = True
+    prox_text = "clip(ν, vᵢ, vᵢ + λ/uᵢ), with ν such that Σ uᵢ(zᵢ − vᵢ) = λ"
     examples = ("min(x)", "min(X, axis=1, keepdims=True)")
 
     def __init__(self, x: Any, axis: Any = None, keepdims: bool = False) -> None:
@@ -112,8 +116,9 @@ class sum_largest(Reduction):
 class sum_smallest(Defined):
     """The sum of the k smallest entries."""
 
-    title = "sum_smallest"
+    title, is_reduction = "sum_smallest", True
     formula = Formula("−sum_largest(−x, k)", r"\sum_{i > n - k} x_{[i]}")
+    prox_text = "clip(ν, vᵢ, vᵢ + λ/uᵢ), with ν such that Σ uᵢ(zᵢ − vᵢ) = kλ"
     examples = ("sum_smallest(x, 2)",)
 
     def __init__(self, x: Any, k: float, axis: Any = None, keepdims: bool = False) -> None:
@@ -164,3 +169,9 @@ class dotsort(Atom):
         return functions.SortedSum(
             weight_of(weights) * self._padded(self.args[1].array()), absolute
         )
+
+
+reads("max")(along_axis(Max))
+reads("min")(along_axis(Min))
+reads("sum_largest")(lambda node, x: sum_largest(x, node.k, node.axis, node.keepdims))
+reads("dotsort")(plain(dotsort))

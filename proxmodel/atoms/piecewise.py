@@ -17,11 +17,19 @@ from proxmodel.atoms.base import (
     Limit,
     Rewrite,
 )
+from proxmodel.atoms.reading import (
+    SPELLED_AS_NEGATIVES,
+    SPELLED_AS_SUMS,
+    entrywise,
+    is_number,
+    plain,
+)
 from proxmodel.composite import Formula, Function
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights, spread
-from proxmodel.expressions.arithmetic import Add
+from proxmodel.expressions.arithmetic import Add, Multiply
 from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, builds
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import (
     broadcast_to,
@@ -71,6 +79,7 @@ class pos(Entrywise):
 
     title, slope, range_signs = "pos", INCREASING, NONNEG
     formula, notation = Formula("max(x, 0)", r"\max(x, 0)"), r"\left(#\right)_+"
+    prox_text = "min(vᵢ, max(vᵢ − λᵢ/uᵢ, 0))"
     examples = ("pos(x)",)
 
     def numeric(self, *values: Any) -> Any:
@@ -104,6 +113,7 @@ class neg(Defined):
     """max(−x, 0), entry by entry."""
 
     title, formula = "neg", Formula("max(−x, 0)", r"\max(-x, 0)")
+    prox_text = "max(vᵢ, min(vᵢ + λᵢ/uᵢ, 0))"
     examples = ("neg(x)",)
 
     def __init__(self, x: Any) -> None:
@@ -121,6 +131,7 @@ class scalene(Defined):
 
     title = "scalene"
     formula = Formula("α pos(x) + β neg(x)", r"\alpha (x)_+ + \beta (x)_-")
+    prox_text = "vᵢ − clip(vᵢ, −βλᵢ/uᵢ, αλᵢ/uᵢ)"
     examples = ("scalene(x, 0.3, 0.7)",)
 
     def __init__(self, x: Any, alpha: Any, beta: Any) -> None:
@@ -164,6 +175,8 @@ class maximum(Atom):
     """The largest of its arguments, entry by entry."""
 
     title, slope, arity, is_alias = "maximum", INCREASING, None, True
+    is_entrywise = True
+    prox_text = "against a constant c, min(vᵢ, max(vᵢ − λᵢ/uᵢ, c))"
     formula = Formula("max(x, y, …)", r"\max(x, y, \dots)")
     examples = ("maximum(x, 0.2)", "maximum(x, -2 * x, 0.3)")
 
@@ -208,6 +221,8 @@ class minimum(Defined):
     """The smallest of its arguments, entry by entry."""
 
     title, formula = "minimum", Formula("min(x, y, …)", r"\min(x, y, \dots)")
+    is_entrywise = True
+    prox_text = "against a constant c, max(vᵢ, min(vᵢ + λᵢ/uᵢ, c))"
     examples = ("minimum(x, 0.2)",)
 
     def __init__(self, arg1: Any, arg2: Any, *args: Any) -> None:
@@ -224,3 +239,29 @@ def weighted(x: Expression, weights: Weights) -> Expression:
     """The entries of x as a vector, each times its weight."""
     flat = vec(x, "C")
     return flat if np.all(weights == 1) else trusted(weights) * flat
+
+
+def _maximum(*args: Expression) -> Expression:
+    return pos(args[0]) if len(args) == 2 and is_number(args[1], 0) else maximum(*args)
+
+
+def _as_neg(x: Expression) -> Expression | None:
+    """−minimum(z, 0) as neg(z)."""
+    is_neg = isinstance(x, minimum) and len(x.args) == 2 and is_number(x.args[1], 0)
+    return neg(x.args[0]) if is_neg else None
+
+
+def _as_scalene(a: Expression, b: Expression) -> Expression | None:
+    """α pos(x) + β neg(x) as one atom, which reads x once."""
+    if type(a) is Multiply and type(b) is Multiply:
+        (alpha, above), (beta, below) = a.args, b.args
+        if isinstance(above, pos) and isinstance(below, neg) and above.args[0] is below.args[0]:
+            return scalene(above.args[0], alpha, beta)
+    return None
+
+
+reads("abs")(plain(Abs))
+reads("maximum")(entrywise(_maximum))
+reads("minimum")(entrywise(minimum))
+SPELLED_AS_NEGATIVES.append(_as_neg)
+SPELLED_AS_SUMS.append(_as_scalene)

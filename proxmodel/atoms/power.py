@@ -19,12 +19,14 @@ from proxmodel.atoms.base import (
 from proxmodel.atoms.exponential import exp, log
 from proxmodel.atoms.piecewise import Abs, pos, weighted
 from proxmodel.atoms.radial import of_norm
+from proxmodel.atoms.reading import exactly, holding, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.arithmetic import Negate, Scaling
 from proxmodel.expressions.base import DECREASING, INCREASING, NONNEG, builds
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.expressions.rearrange import (
@@ -115,6 +117,9 @@ class Power(Entrywise):
             return "sum_squares", weighted(self.args[0], weights**0.5)
         return None
 
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return exactly(cp.power, args[0], self.p)
+
     def show(self, printer: Printer) -> str:
         x = self.args[0]
         if printer.latex:
@@ -156,7 +161,7 @@ def inv_pos(x: Any) -> Expression:
 class sum_squares(Reduction):
     """Σ xᵢ², over all entries or along an axis."""
 
-    title, slope, range_signs = "sum_squares", AWAY_FROM_ZERO, NONNEG
+    title, slope, range_signs, is_total = "sum_squares", AWAY_FROM_ZERO, NONNEG, True
     formula, notation = Formula("Σ xᵢ²", r"\sum_i x_i^2"), r"\left\|#\right\|_2^2"
     examples = ("sum_squares(x)", "sum_squares(X, axis=0)")
 
@@ -187,3 +192,6 @@ class sum_squares(Reduction):
 
     def as_norm(self, weights: Weights) -> tuple[str, Expression]:
         return "sum_squares", weighted(self.args[0], self.per_entry(weights) ** 0.5)
+
+
+reads("Power")(holding(lambda node: [node.p])(plain(power)))

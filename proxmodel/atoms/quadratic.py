@@ -19,6 +19,7 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.piecewise import weighted
 from proxmodel.atoms.power import sum_squares
+from proxmodel.atoms.reading import is_number, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import DCPError, ShapeError
 from proxmodel.expressions import Expression, Parameter, as_expression
@@ -33,6 +34,7 @@ from proxmodel.expressions.definite import (
     square_root,
     symmetric_part,
 )
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.interop import pair_axes
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.matmul import MatMul
@@ -165,7 +167,9 @@ class QuadForm(Atom):
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         x, sign = cp.vec(args[0], order="F"), self.bend or 1
-        P = args[1] if self.args[1].parametric else self._fixed
+        P = self._fixed if not self.args[1].parametric else args[1]
+        if self.args[1].parametric and not P.is_symmetric():
+            P = (P + P.T) / 2
         return sign * cp.quad_form(x, sign * P, assume_PSD=self.bend is not None)
 
 
@@ -253,3 +257,15 @@ class quad_over_lin(Reduction):
             squares = sum_squares(x, **self.options) / Sum(y)
             return Rewrite(squares, "quad_over_lin by a constant is a sum of squares")
         return None
+
+
+@reads("quad_over_lin")
+def _read_quad_over_lin(node: Any, x: Expression, y: Expression) -> Expression:
+    if is_number(y, 1):
+        return sum_squares(x, node.axis, node.keepdims)
+    return quad_over_lin(x, y, node.axis, node.keepdims)
+
+
+reads("QuadForm")(plain(quad_form))
+reads("psd_wrap")(plain(psd_wrap))
+reads("nsd_wrap")(lambda node, x: -psd_wrap(-x))

@@ -12,11 +12,14 @@ from proxmodel.atoms.base import (
     Defined,
     weight_of,
 )
+from proxmodel.atoms.reading import plain
+from proxmodel.atoms.symmetry import OfSymmetric, Symmetry, eigenvalues  # noqa: F401
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import ShapeError
-from proxmodel.expressions import Constraint, Expression, as_expression
+from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import (
     square_matrix,
 )
@@ -72,52 +75,32 @@ class sigma_max(_OfSingularValues):
         return functions.SpectralNorm(self.matrix_shape, weight_of(weights))
 
 
-def _eigenvalues(matrix: Array) -> Array:
-    finite = np.isfinite(matrix).all()
-    return np.linalg.eigvalsh(matrix + matrix.T) / 2 if finite else np.full(len(matrix), np.nan)
-
-
-class Symmetry(Constraint):
-    """A == Aᵀ. The canonicalizer drops it where it holds by construction."""
-
-    symbols = ("==", "=")
-
-
-class lambda_max(Atom):
-    """The largest eigenvalue. As in CVXPY, it constrains its argument to be symmetric."""
+class lambda_max(OfSymmetric):
+    """The largest eigenvalue of a matrix, which it keeps symmetric, or of each in a batch."""
 
     title = "lambda_max"
     formula, notation = Formula("λ₁(X)", r"\lambda_1(X)"), r"\lambda_{\max}\left(#\right)"
-    examples = ("lambda_max(X)",)
-
-    def __init__(self, A: Any) -> None:
-        super().__init__((square_matrix(A, self.title),), ())
+    examples = ("lambda_max(X)", "lambda_max(stack([X[:2, :2], X[2:, 2:]]))")
 
     def numeric(self, *values: Any) -> Any:
-        return _eigenvalues(values[0])[-1]
+        return eigenvalues(values[0])[..., -1]
 
     def function(self, weights: Weights) -> Function:
         return functions.LargestEigenvalue(self.args[0].shape[0], weight_of(weights))
-
-    def implied(self) -> list[Any]:
-        A = self.args[0]
-        if A.size == 1:
-            return []
-        rows, columns = np.triu_indices(A.shape[0], 1)
-        return [Symmetry(A[rows, columns], A[columns, rows])]
 
 
 class lambda_min(Defined):
     """The smallest eigenvalue. It constrains its argument to be symmetric."""
 
     title, formula = "lambda_min", Formula("λₙ(X)", r"\lambda_n(X)")
+    prox_text = "Q diag(max(λ, ν)) Qᵀ, for V = Q diag(λ) Qᵀ and Σ max(ν − λᵢ, 0) = w/u"
     examples = ("lambda_min(X)",)
 
     def __init__(self, X: Any) -> None:
         super().__init__(X)
 
     def numeric(self, *values: Any) -> Any:
-        return _eigenvalues(values[0])[0]
+        return eigenvalues(values[0])[..., 0]
 
     def expand(self, *args: Any, **options: Any) -> Expression:
         return -lambda_max(-args[0])
@@ -126,7 +109,7 @@ class lambda_min(Defined):
 class log_det(Atom):
     """log det A, for a matrix whose symmetric part is positive definite."""
 
-    title, bend = "log_det", -1
+    title, bend, keeps_definite = "log_det", -1, True
     formula, notation = Formula("log det X", r"\log\det X"), r"\log\det\left(#\right)"
     examples = ("log_det(X)",)
 
@@ -141,3 +124,9 @@ class log_det(Atom):
 
     def function(self, weights: Weights) -> Function:
         return functions.NegLogDet(self.args[0].shape[0], weight_of(weights))
+
+
+reads("normNuc")(plain(normNuc))
+reads("sigma_max")(plain(sigma_max))
+reads("lambda_max")(plain(lambda_max))
+reads("log_det")(plain(log_det))

@@ -30,6 +30,7 @@ class tv(Defined):
 
     title = "tv"
     formula = Formula("Σ |xᵢ₊₁ − xᵢ|, or Σ ‖∇Xᵢⱼ‖₂", r"\sum_i \|(\nabla x)_i\|_2")
+    prox_text = "of a vector, one pass of dynamic programming along it; of a matrix, none"
     examples = ("tv(x)", "tv(X)", "tv(X, 2 * X.T)")
 
     def __init__(self, value: Any, *args: Any) -> None:
@@ -61,6 +62,7 @@ class GraphVariation(Defined):
 
     title = "graph_tv"
     formula = Formula("Σ wᵢⱼ|xᵢ − xⱼ| over edges", r"\sum_{(i,j)} w_{ij} |x_i - x_j|")
+    prox_text = "none"
     examples = ("graph_tv(x, networkx.cycle_graph(6))",)
 
     def __init__(self, x: Expression, weights: Expression, ends: Array) -> None:

@@ -13,7 +13,7 @@ from proxmodel.functions.logarithmic import NegEntropy, NegLog
 from proxmodel.functions.order import L1Ball, MaxAbs, SortedSum, SumLargest
 from proxmodel.functions.perspective import QuadOverLin, RelativeEntropy
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.functions.power import Huber, Power
+from proxmodel.functions.power import Power
 from proxmodel.functions.quadratic import Quadratic, Squares, SumSquares
 from proxmodel.functions.spectral import (
     LargestEigenvalue,
@@ -35,7 +35,6 @@ __all__ = [
     "Exp",
     "Fused",
     "GroupNorm",
-    "Huber",
     "L1Ball",
     "LargestEigenvalue",
     "LogSumExp",

@@ -1,9 +1,6 @@
-"""Powers of each entry, and Huber's blend of a square with an absolute value."""
+"""Powers of each entry."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,70 +8,8 @@ from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Entrywise
 from proxmodel.functions.logarithmic import FAR
-from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE, increasing_root
-from proxmodel.linops import Array, filled
-
-
-class Huber(Entrywise):
-    """Σ wᵢ h(zᵢ), where h(z) is z² for |z| ≤ M and 2M|z| − M² beyond."""
-
-    name = "Huber loss"
-    formula = Formula(
-        "Σ wᵢ (zᵢ² if |zᵢ| ≤ M, else 2M|zᵢ| − M²)", r"\sum_i w_i \operatorname{huber}_M(z_i)"
-    )
-    prox_formula = Formula(
-        "vᵢ − tᵢ clip(vᵢ/(1 + tᵢ), −M, M), for tᵢ = 2wᵢ/uᵢ",
-        r"v_i - t_i \operatorname{clip}(v_i/(1 + t_i), -M, M),\ t_i = 2w_i/u_i",
-    )
-    minimum = 0.0
-
-    def __init__(self, size: int, weights: float | Array = 1.0, M: float | Array = 1.0) -> None:
-        super().__init__(size, weights)
-        self.M = filled(size, M)
-        self.settings = (self.M,)
-
-    def _clip(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, -self.M), self.M)
-
-    def values(self, z: Array) -> Array:
-        inner = self._clip(z)
-        return self.weights * inner * (2 * z - inner)
-
-    def gradient(self, z: Array) -> Array:
-        return 2 * self.weights * self._clip(z)
-
-    def _curvature(self, z: Array) -> Array:
-        return 2.0 * (np.abs(z) < self.M)
-
-    def _prox(self, v: Array, t: Array) -> Array:
-        inner = v / (1 + 2 * t)
-        return np.where(np.abs(inner) <= self.M, inner, v - 2 * t * self._clip(inner))
-
-    def _conjugate(self, s: Array) -> Array:
-        return s * s / 4
-
-    def recession(self) -> Function:
-        slope = 2 * self.weights * self.M
-        return Piecewise.kinked(self.size, -slope, slope)
-
-    def restrict(self, entries: Array, z: Array | None = None) -> Huber:
-        return Huber(len(entries), self.weights[entries], self.M[entries])
-
-    @property
-    def kind(self) -> Any:
-        return Huber
-
-    @classmethod
-    def concatenate(cls, functions: Sequence[Huber]) -> Huber:
-        weights = np.concatenate([function.weights for function in functions])
-        return cls(len(weights), weights, np.concatenate([function.M for function in functions]))
-
-    def _cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
-        # z is a part that is squared, plus an excess that is paid for at the slope 2M.
-        inner, above, below = (cones.variables(len(z), nonneg=k > 0) for k in range(3))
-        cones.zero(inner + above - below - z)
-        return cones.squares(inner) + (above + below) * (2 * self.M)
+from proxmodel.linops import Array
 
 
 class Power(Entrywise):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from proxmodel import functions as fn
+from proxmodel.atoms.huber import HuberLoss
 from proxmodel.functions import Piecewise, chain
 from proxmodel.functions.fused import Stage
 from proxmodel.functions.spectral import Triangle
@@ -89,7 +90,7 @@ CASES = {
     "sum squares": (fn.SumSquares(LABELS, WG), lambda z: blocks(cp.sum_squares, z)),
     "quadratic": (fn.Quadratic(Q, 3.0), lambda z: 1.5 * cp.quad_form(z, Q)),
     "logistic": (fn.Logistic(N, W0), lambda z: W0 @ cp.logistic(z)),
-    "huber": (fn.Huber(N, W0, 0.7), lambda z: W0 @ cp.huber(z, 0.7)),
+    "huber": (HuberLoss(N, W0, 0.7), lambda z: W0 @ cp.huber(z, 0.7)),
     "exp": (fn.Exp(N, W), lambda z: W @ cp.exp(z)),
     "log": (fn.NegLog(N, W), lambda z: -W @ cp.log(z)),
     "entropy": (fn.NegEntropy(N, W), lambda z: -W @ cp.entr(z)),
@@ -167,7 +168,7 @@ CASES = {
         lambda z: blocks(cp.norm2, cp.multiply(A, z - K)),
     ),
     "affine max": (fn.Affine(fn.SumLargest(ONE), A, K), lambda z: cp.max(cp.multiply(A, z - K))),
-    "scaled": (fn.Scaled(fn.Huber(N), 3.0), lambda z: 3 * cp.sum(cp.huber(z))),
+    "scaled": (fn.Scaled(HuberLoss(N), 3.0), lambda z: 3 * cp.sum(cp.huber(z))),
     "tilted": (fn.Tilted(L1, K), lambda z: W @ cp.abs(z) + K @ z),
     "regularized": (fn.Regularized(L1, W, K), lambda z: W @ cp.abs(z) + W @ cp.square(z - K) / 2),
     "conjugate": (fn.Conjugate(fn.Ball(ONE, 2.0)), lambda z: 2 * cp.norm2(z)),
@@ -181,7 +182,7 @@ CASES = {
     "epigraph root": (fn.epigraph(fn.Power(N, 1, 0.5, "domain")), below(lambda z: -cp.sqrt(z), N)),
     "epigraph entropy": (fn.epigraph(fn.NegEntropy(N)), below(lambda z: -cp.entr(z), N)),
     "epigraph logistic": (fn.epigraph(fn.Logistic(N)), below(cp.logistic, N)),
-    "epigraph huber": (fn.epigraph(fn.Huber(N)), below(cp.huber, N)),
+    "epigraph huber": (fn.epigraph(HuberLoss(N)), below(cp.huber, N)),
     "epigraph max": (fn.epigraph(fn.SumLargest(LABELS)), below(cp.max)),
     "epigraph max abs": (fn.epigraph(fn.MaxAbs(LABELS)), below(cp.norm_inf)),
     "epigraph log-sum-exp": (fn.epigraph(fn.LogSumExp(LABELS)), below(cp.log_sum_exp)),

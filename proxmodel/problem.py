@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from proxmodel.bridge.compare import compare
 from proxmodel.bridge.comparison import Comparison
@@ -12,7 +13,16 @@ from proxmodel.bridge.export import to_cvxpy
 from proxmodel.canonicalize import Compiler
 from proxmodel.composite import Composite
 from proxmodel.errors import DataError, ProxmodelWarning
-from proxmodel.expressions import Constraint, Maximize, Minimize, Parameter, Variable
+from proxmodel.expressions import (
+    Constant,
+    Constraint,
+    Maximize,
+    Minimize,
+    Objective,
+    Parameter,
+    Variable,
+)
+from proxmodel.expressions.constraints import Equality, Inequality
 from proxmodel.expressions.traverse import post_order
 from proxmodel.options import checked_options
 from proxmodel.path import Path, trace_path
@@ -25,10 +35,25 @@ from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.workspace import Workspace
 
 
-class Problem:
-    """Minimise a convex objective, or maximise a concave one, subject to constraints."""
+class SizeMetrics(NamedTuple):
+    """The sizes of a problem as it was written, under CVXPY's names."""
 
-    def __init__(self, objective: Minimize | Maximize, constraints: Iterable[Any] | None = None):
+    num_scalar_variables: int
+    num_scalar_data: int  # entries of constants and parameters
+    num_scalar_eq_constr: int
+    num_scalar_leq_constr: int
+    max_data_dimension: int
+    max_big_small_squared: float  # the most of (long side)(short side)² among the data
+
+
+class Problem:
+    """Minimise a convex objective, or maximise a concave one, subject to constraints.
+
+    Problems can be added, subtracted and scaled. That combines their objectives, and keeps all
+    their constraints.
+    """
+
+    def __init__(self, objective: Objective, constraints: Iterable[Any] | None = None):
         if not isinstance(objective, Minimize | Maximize):
             raise DataError(
                 f"The objective must be Minimize(...) or Maximize(...), not {objective!r}."
@@ -71,9 +96,32 @@ class Problem:
         """The iterations, times, residual, gap and history of the last solve."""
         return self._stats
 
+    @property
+    def compilation_time(self) -> float | None:
+        """The seconds that the last solve spent on the composite form."""
+        return None if self._stats is None else self._stats.setup_time
+
+    @property
+    def size_metrics(self) -> SizeMetrics:
+        """How many variables, data and constraints the problem has."""
+        data = [*self.constants(), *self.parameters()]
+        sides = [(max(item.shape or (1,)), min(item.shape or (1,))) for item in data]
+        constraints = self._compiler.constraints
+        return SizeMetrics(
+            sum(variable.size for variable in self.variables()),
+            sum(item.size for item in data),
+            sum(c.size for c in constraints if isinstance(c, Equality)),
+            sum(c.size for c in constraints if isinstance(c, Inequality)),
+            max((big for big, _ in sides), default=0),
+            max((float(big) * small**2 for big, small in sides), default=0.0),
+        )
+
+    def _nodes(self) -> list[Any]:
+        sides = [side for constraint in self._compiler.constraints for side in constraint.args]
+        return post_order([self._objective.expr, *sides])
+
     def _leaves(self) -> list[Any]:
-        roots = [self._objective.expr, *(c for c in self._constraints if hasattr(c, "args"))]
-        leaves = [node for node in post_order(roots) if not node.args]
+        leaves = [node for node in self._nodes() if not node.args]
         bounds = [c for leaf in leaves if isinstance(leaf, Variable) for c in leaf.domain]
         return [node for node in post_order([*leaves, *bounds]) if not node.args]
 
@@ -84,6 +132,14 @@ class Problem:
     def parameters(self) -> list[Parameter]:
         """The parameters, in order of appearance."""
         return [leaf for leaf in self._leaves() if isinstance(leaf, Parameter)]
+
+    def constants(self) -> list[Constant]:
+        """The constants, in order of appearance."""
+        return [node for node in self._nodes() if isinstance(node, Constant)]
+
+    def atoms(self) -> list[type]:
+        """The classes of its atoms and affine operations."""
+        return list(dict.fromkeys(type(node) for node in self._nodes() if node.args))
 
     @property
     def var_dict(self) -> dict[str, Variable]:
@@ -98,7 +154,25 @@ class Problem:
     def is_dcp(self, dpp: bool = False) -> bool:
         """Whether the rules of disciplined convex programming prove the problem convex."""
         parts = [self._objective, *self._constraints]
-        return all(part.is_dcp() for part in parts if hasattr(part, "is_dcp"))
+        return all(part.is_dcp(dpp) for part in parts if hasattr(part, "is_dcp"))
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        """The same as `is_dcp(dpp=True)`. No problem is a geometric programme, `"dgp"`."""
+        if context.lower() not in ("dcp", "dgp"):
+            raise DataError(f"The context of is_dpp is 'dcp' or 'dgp', not {context!r}.")
+        return context.lower() == "dcp" and self.is_dcp(dpp=True)
+
+    def is_dgp(self, dpp: bool = False) -> bool:
+        """False: proxmodel has no rules for geometric programmes."""
+        return False
+
+    def is_dqcp(self) -> bool:
+        """Whether it is proved quasiconvex, which here takes being convex."""
+        return self.is_dcp()
+
+    def is_mixed_integer(self) -> bool:
+        """False: every variable is continuous."""
+        return False
 
     def canonicalize(self) -> Composite:
         """The composite form Σ fᵢ(Aᵢx + bᵢ) + Σ gⱼ(x_Bⱼ) + Σ hₖ(Kₖx + cₖ).
@@ -129,8 +203,12 @@ class Problem:
     ) -> float:
         """Solve, fill in the variables, duals, `status` and `solver_stats`, and return `value`.
 
-        solver: "auto"; a textbook method with nothing added, that is "dbb" (the paper's
-            Algorithm 2), "bb", "fista" or "pg"; or a `MetricRule` of your own.
+        solver: "auto" chooses a route, and `solver_stats.extra_stats["methods"]` says what ran.
+            "multipliers" forces the method of multipliers, which needs only products with the
+            data and gains from a warm start. "interior_point" forces an interior-point engine,
+            which suits small or sparse models with coupled terms. "dbb" (the paper's Algorithm
+            2), "bb", "fista" and "pg" are textbook methods for f + g with nothing added, and so
+            is a `MetricRule` of your own.
         tol: `optimal` means that the objective is within this of the optimum, relatively.
         max_iters, time_limit: limits on the steps and the seconds. They, and Ctrl-C, leave the
             best point so far in the variables.
@@ -203,6 +281,33 @@ class Problem:
         if run.advice:
             warnings.warn(run.advice, ProxmodelWarning, stacklevel=3)
         return run.value
+
+    def __add__(self, other: Any) -> Problem:
+        if isinstance(other, numbers.Real) and other == 0:  # how Python's sum starts
+            return self
+        if not isinstance(other, Problem):
+            return NotImplemented
+        constraints = {id(c): c for c in self._constraints + other._constraints}
+        return Problem(self._objective + other._objective, constraints.values())
+
+    def __sub__(self, other: Any) -> Problem:
+        return self + -other if isinstance(other, Problem | numbers.Real) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Problem:
+        return (-self).__add__(other)
+
+    def __mul__(self, weight: Any) -> Problem:
+        if not isinstance(weight, numbers.Real):
+            return NotImplemented
+        return Problem(self._objective * float(weight), self._constraints)
+
+    def __truediv__(self, divisor: Any) -> Problem:
+        return self * (1 / float(divisor)) if isinstance(divisor, numbers.Real) else NotImplemented
+
+    def __neg__(self) -> Problem:
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __str__(self) -> str:
         shown = [str(constraint) for constraint in self._constraints[:20]]

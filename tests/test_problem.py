@@ -197,3 +197,52 @@ def test_explain_names_only_the_terms_that_moved_and_all_that_they_share():
     assert sorted(named) == [["norm2(x[5:])"], ["norm2(x[:6])"]]
     objective = fit + pm.norm(x[:7]) + pm.norm_inf(x[5:]) + pm.norm1(x)
     assert "share x[0:7]" in str(pm.Problem(pm.Minimize(objective)).explain())
+
+
+def two_problems(m):
+    x = m.Variable(2)
+    floor = x >= 1
+    first = m.Problem(m.Minimize(m.sum_squares(x - [3.0, -1.0])), [floor])
+    return first, m.Problem(m.Minimize(m.norm1(x)), [floor, x[0] <= 1.5])
+
+
+@pytest.mark.parametrize(
+    "combine",
+    [
+        lambda a, b: a + 2 * b,
+        lambda a, b: sum([a, b, b]),
+        lambda a, b: a / 4 - -b * np.float64(3),
+        lambda a, b: 0 - a,
+        lambda a, b: -2 * a - b,
+    ],
+)
+def test_problems_combine_as_in_cvxpy(combine):
+    ours, theirs = combine(*two_problems(pm)), combine(*two_problems(cp))
+    assert len(ours.constraints) == len(theirs.constraints)
+    assert ours.solve() == pytest.approx(theirs.solve(solver="OSQP", eps_abs=1e-9, eps_rel=1e-9))
+
+
+def test_problems_that_do_not_combine_are_refused():
+    first, second = two_problems(pm)
+    with pytest.raises(pm.DCPError, match="Only two Minimize"):
+        first - second
+    for wrong in (lambda: first + 1, lambda: first * second, lambda: 1 - first):
+        with pytest.raises(TypeError):
+            wrong()
+
+
+def test_a_problem_describes_itself_as_in_cvxpy():
+    def build(m):
+        x, b = m.Variable(3), m.Parameter(5, value=np.ones(5))
+        cost = m.norm1(np.ones((5, 3)) @ x - b)
+        return m.Problem(m.Minimize(cost), [x >= np.zeros(3), m.sum(x) == 1])
+
+    ours, theirs = build(pm), build(cp)
+    assert ours.size_metrics._asdict() == vars(theirs.size_metrics)
+    assert [c.shape for c in ours.constants()] == [c.shape for c in theirs.constants()]
+    assert pm.norm1 in ours.atoms()
+    for question in ("is_dpp", "is_dgp", "is_dqcp", "is_mixed_integer"):
+        assert getattr(ours, question)() == getattr(theirs, question)()
+    assert ours.compilation_time is None
+    ours.solve()
+    assert ours.compilation_time == ours.solver_stats.setup_time

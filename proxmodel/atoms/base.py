@@ -50,6 +50,7 @@ class Atom(Expression):
     is_reduction = False  # it acts on each slice of its first argument, by `axis` and `keepdims`
     keeps_definite = False  # as a term of the objective, it keeps its matrix positive definite
     is_total = False  # it adds up one term for each entry of its first argument
+    is_square = False  # it is the square of its argument
     squared: type[Atom] | None = None  # the total that it is the square root of
 
     formula: Formula

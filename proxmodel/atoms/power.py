@@ -50,7 +50,7 @@ class Power(Entrywise):
 
     def __init__(self, x: Any, p: float, sides: str | None = None) -> None:
         even = p > 1 and float(np.log2(p)).is_integer()
-        self.p, self.options = p, {"p": p}
+        self.p, self.options, self.is_square = p, {"p": p}, p == 2
         self.sides = sides or ("both" if even else "positive" if p > 1 else "domain")
         self.has_domain = sides is None and not even
         self.bend = -1 if 0 < p < 1 else 1

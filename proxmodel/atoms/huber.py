@@ -15,7 +15,7 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.piecewise import Abs, pos
 from proxmodel.atoms.radial import of_norm
-from proxmodel.atoms.reading import holding, plain
+from proxmodel.atoms.reading import plain, taking
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.errors import DataError
@@ -63,7 +63,7 @@ class huber(Entrywise):
         return of_norm(self) or super().split()
 
 
-reads("huber")(holding(lambda node: [node.M])(plain(huber)))
+reads("huber")(taking(lambda node: [*node.args, node.M])(plain(huber)))
 
 
 class _HuberOfPos(Entrywise):

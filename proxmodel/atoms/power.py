@@ -19,7 +19,7 @@ from proxmodel.atoms.base import (
 from proxmodel.atoms.exponential import exp, log
 from proxmodel.atoms.piecewise import Abs, pos, weighted
 from proxmodel.atoms.radial import of_norm
-from proxmodel.atoms.reading import exactly, holding, plain
+from proxmodel.atoms.reading import exactly, plain, taking
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Expression, as_expression
@@ -194,4 +194,4 @@ class sum_squares(Reduction):
         return "sum_squares", weighted(self.args[0], self.per_entry(weights) ** 0.5)
 
 
-reads("Power")(holding(lambda node: [node.p])(plain(power)))
+reads("Power")(taking(lambda node: [*node.args, node.p])(plain(power)))

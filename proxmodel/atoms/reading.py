@@ -35,19 +35,19 @@ def along_axis(build: Rule) -> Rule:
     return lambda node, x: build(x, node.axis if x.shape else None, node.keepdims)
 
 
-def holding(find: Callable[[Any], Sequence[Any]]) -> Callable[[Rule], Rule]:
-    """Also translate what `find` takes from outside the node's `args`, and pass that after them."""
+def taking(find: Callable[[Any], Sequence[Any]]) -> Callable[[Rule], Rule]:
+    """Give the rule what `find` lists, translated, for a node that holds more than its `args`."""
 
     def mark(rule: Rule) -> Rule:
-        vars(rule)["held"] = find
+        vars(rule)["inputs"] = find
         return rule
 
     return mark
 
 
-def held_by(node: Any, rule: Rule) -> Sequence[Any]:
-    """What the rule needs of the node besides its `args`."""
-    return rule.held(node) if hasattr(rule, "held") else ()
+def inputs_of(node: Any, rule: Rule) -> Sequence[Any]:
+    """The expressions and constraints of CVXPY's that the rule is to be given."""
+    return rule.inputs(node) if hasattr(rule, "inputs") else node.args
 
 
 def operands(args: Sequence[Expression], shape: Shape) -> list[Expression]:

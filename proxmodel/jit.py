@@ -1,9 +1,18 @@
-"""Compile a loop with Numba on first use, so that small problems never load the compiler."""
+"""Compile a loop with Numba on first use, so that small problems never load the compiler.
+
+Machine code is cached on disk. The cache only saves time, so no fault in it may end a solve.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import os
+import pickle
 import threading
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 _COMPILED: dict[Callable[..., Any], Callable[..., Any]] = {}
@@ -16,10 +25,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         import numba
 
         with _LOCK:
-            try:
-                kernel = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-            except RuntimeError:  # a read-only install has nowhere to keep the cache
-                kernel = numba.njit(nogil=True, error_model="numpy")(function)
+            kernel = numba.njit(nogil=True, error_model="numpy")(function)
+            # A read-only install has nowhere to keep a cache. Numba has no public way to give it
+            # one of ours either, so if its insides change, each process compiles for itself.
+            with suppress(Exception):
+                kernel._cache = _forgiving_cache(function)
             _COMPILED.setdefault(function, kernel)
     return _COMPILED[function]
 
@@ -27,3 +37,63 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def is_compiled(function: Callable[..., Any]) -> bool:
     """Whether this process has already paid for `compiled(function)`."""
     return function in _COMPILED
+
+
+def _forgiving_cache(function: Callable[..., Any]) -> Any:
+    import numba
+    from numba.core.caching import FunctionCache
+
+    class ForgivingCache(FunctionCache):
+        def load_overload(self, *args: Any) -> Any:
+            with suppress(Exception):
+                return super().load_overload(*args)
+            return None
+
+        def save_overload(self, *args: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(*args)
+
+    cache = ForgivingCache(function)
+    if not hasattr(cache, "_cache_file"):
+        raise AttributeError("Numba's cache would not use our files.")
+    edition = numba.__version__, cache._impl.locator.get_source_stamp()
+    cache._cache_file = _KernelFiles(Path(cache.cache_path), cache._impl.filename_base, edition)
+    return cache
+
+
+class _KernelFiles:
+    """One file for each signature of a kernel: a checksum, then what it was made from and the code.
+
+    Numba's own files are numbered in a shared index, so two processes can file different code
+    under one number, and it would run code that was damaged on disk.
+    """
+
+    def __init__(self, folder: Path, stem: str, edition: Any) -> None:
+        self._folder, self._stem, self._edition = folder, stem, edition
+
+    def _path(self, key: Any) -> Path:
+        return self._folder / f"{self._stem}.{_checksum(repr(key).encode())[:16].decode()}.kernel"
+
+    def load(self, key: Any) -> Any:
+        """What was saved under the key; None if that is damaged or out of date."""
+        checksum, _, content = self._path(key).read_bytes().partition(b"\n")
+        if checksum != _checksum(content):
+            return None
+        edition, saved_key, data = pickle.loads(content)
+        return data if (edition, saved_key) == (self._edition, key) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        """Write a new file and rename it, so that a reader sees all of it or none."""
+        from numba.core.serialize import dumps
+
+        content = dumps((self._edition, key, data))
+        draft = self._folder / f"{uuid.uuid4().hex}.draft"
+        try:
+            draft.write_bytes(_checksum(content) + b"\n" + content)
+            os.replace(draft, self._path(key))
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()

@@ -5,26 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 import uuid
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from proxmodel.distributed.graphs import Graph, shuffles
+
 _MAX_JOINED_BYTES = 2**28  # of a chunk that is put together from several blocks of columns
-_KEPT_SHARE = 0.3  # of the workers' memory; they start to spill to disk at 0.6
-_ASSUMED_LIMIT = 2**31  # bytes, for a worker that declares no limit
-
-
-def scheduler() -> tuple[Any, Any]:
-    """Dask's present way to run a graph, and the `Client` behind it, or None."""
-    import dask.threaded
-    from dask.base import get_scheduler
-
-    get = get_scheduler() or dask.threaded.get
-    client = getattr(get, "__self__", None)
-    return get, client if hasattr(client, "scheduler_info") else None
 
 
 def row_spans(array: Any, axis: int) -> tuple[range, ...]:
@@ -41,58 +30,48 @@ def row_spans(array: Any, axis: int) -> tuple[range, ...]:
 
 
 class Chunks:
-    """One task for each span of rows of an array, which is Dask's or in memory."""
+    """One task for each span of rows of an array, which is Dask's or in memory.
+
+    `graph` has the tasks, and `keys` names one for each span. The same cut of the same Dask array
+    has the same `name` and keys, so that a graph with both computes it once.
+    """
 
     def __init__(self, array: Any, axis: int, spans: Sequence[range]) -> None:
+        from dask.base import tokenize
+
         self.array, self.axis, self.spans = array, axis, spans
         self.is_local = not hasattr(array, "__dask_graph__")
         self.nbytes = math.prod(array.shape) * array.dtype.itemsize  # too many, if it is sparse
-        self._graph, self._keys = self._from_memory() if self.is_local else self._realigned()
-        self._kept: tuple[Any, list[Any]] = (None, [])
+        ends = [span.stop for span in spans]
+        self.name = uuid.uuid4().hex if self.is_local else tokenize(array.name, axis, ends)
+        self.graph, self.keys = self._from_memory() if self.is_local else self._realigned()
+        self.shuffles = shuffles(self.graph)
 
-    def is_kept(self, client: Any) -> bool:
-        """Whether this client's workers hold the chunks."""
-        return client is not None and self._kept[0] is client
+    def has_equal_rows(self) -> bool:
+        """Whether it is known that order does not matter, as for a column of ones in memory."""
+        return isinstance(self.array, np.ndarray) and not np.ptp(self.array, self.axis).any()
 
-    def keep(self, client: Any) -> None:
-        """Have the workers hold the chunks. The scheduler remembers how to make them again."""
-        if self.is_local:  # one by one, since the data is in the graph
-            futures = [client.get({k: self._graph[k]}, [k], sync=False)[0] for k in self._keys]
-        else:
-            futures = client.get(self._graph, self._keys, sync=False)
-        self._kept = client, list(futures)
-
-    def references(self, graph: dict[Any, Any], client: Any, traffic: Counter[str]) -> list[Any]:
-        """What stands for each chunk in a task. Adds the tasks that they need to `graph`."""
-        from dask.task_spec import TaskRef
-
-        if self.is_local and client is not None and not self.is_kept(client):
-            self.keep(client)
-            traffic["bytes_sent"] += stored_bytes(self.array)
-        if self.is_kept(client):
-            return self._kept[1]
-        graph.update(self._graph)
-        return [TaskRef(key) for key in self._keys]
-
-    def _from_memory(self) -> tuple[dict[Any, Any], list[Any]]:
+    def _from_memory(self) -> tuple[Graph, list[Any]]:
         from dask.task_spec import Task
 
-        name, graph = f"rows-{uuid.uuid4().hex}", {}
+        name, graph = f"rows-{self.name}", {}
         for i, span in enumerate(self.spans):
             piece = _cut(self.array, self.axis, span.start, span.stop)
             graph[name, i] = Task((name, i), _join, self.axis, piece)
         return graph, list(graph)
 
-    def _realigned(self) -> tuple[dict[Any, Any], list[Any]]:
+    def _realigned(self) -> tuple[Graph, list[Any]]:
         """Dask's own `rechunk` would copy the aligned chunks, and fails on some sparse ones."""
+        from dask.core import flatten
         from dask.task_spec import Task, TaskRef
 
-        array, axis, token = self.array, self.axis, uuid.uuid4().hex
-        graph, renamed = _own_graph(array)
+        # The tasks stay unfused, so that arrays with one source share the tasks that read it.
+        array, axis, numbers = self.array, self.axis, itertools.count()
+        graph = dict(array.__dask_graph__().cull(set(flatten(array.__dask_keys__()))))
         ends = np.cumsum([0, *array.chunks[axis]]).tolist()
 
         def task(function: Any, *arguments: Any) -> Any:
-            key = f"{function.__name__[1:]}{arguments[0]}-{token}", len(graph)
+            key = f"{function.__name__[1:]}{arguments[0]}-{self.name}", next(numbers)
             graph[key] = Task(key, function, *arguments)
             return key
 
@@ -101,7 +80,6 @@ class Chunks:
 
         def piece(block: int, across: tuple[int, ...], span: range) -> Any:
             key = (array.name, *across[:axis], block, *across[axis:])
-            key = renamed.get(key, key)
             top, bottom = ends[block], ends[block + 1]
             if span.start <= top and bottom <= span.stop:
                 return key
@@ -115,46 +93,6 @@ class Chunks:
             strips = [joined(axis, [piece(i, j, span) for i in blocks]) for j in columns]
             keys.append(joined(1 - axis, strips))
         return graph, keys
-
-
-def _own_graph(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The array's tasks under new keys, and the map from the old ones.
-
-    Dask fuses the tasks of the user's own computations and keeps their keys, and a scheduler must
-    not hold two tasks under one key. Ours stay unfused, so arrays with one source read it once.
-    """
-    from dask._task_spec import convert_legacy_graph
-    from dask.core import flatten
-    from dask.task_spec import TaskRef
-
-    graph = dict(array.__dask_graph__().cull(set(flatten(array.__dask_keys__()))))
-    if any(str(key).startswith("shuffle-barrier") for key in graph):  # it finds tasks by name
-        return graph, {}
-    futures = {key: value for key, value in graph.items() if isinstance(value, TaskRef)}
-    renamed = {
-        key: (f"{key[0]}-pm", *key[1:]) if isinstance(key, tuple) else f"{key}-pm"
-        for key in graph.keys() - futures.keys()
-    }
-    tasks = convert_legacy_graph(graph)
-    own = {new: tasks[old].substitute(renamed, key=new) for old, new in renamed.items()}
-    return futures | own, renamed
-
-
-def keep_if_they_fit(sources: Sequence[Chunks], nbytes: float | None = None) -> None:
-    """Keep the chunks in the workers' memory. What does not fit is read again on each pass."""
-    client = scheduler()[1]
-    loose = [s for s in dict.fromkeys(sources) if not (s.is_local or s.is_kept(client))]
-    if client is None or not loose:
-        return
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    room = sum(
-        _KEPT_SHARE * (worker["memory_limit"] or _ASSUMED_LIMIT)
-        - worker["metrics"].get("managed_bytes", 0)
-        for worker in workers
-    )
-    if (sum(source.nbytes for source in loose) if nbytes is None else nbytes) <= room:
-        for source in loose:
-            source.keep(client)
 
 
 def stored_bytes(block: Any) -> int:

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from proxmodel.distributed.chunks import Chunks, scheduler
+from proxmodel.distributed.graphs import Graph, compute, scheduler
+from proxmodel.distributed.table import Table
 from proxmodel.errors import DataError, ProxmodelError
 
 Answer: TypeAlias = dict[str, Any]  # numbers and arrays that add up over chunks
@@ -22,10 +23,10 @@ _FAN_IN = 4
 
 
 class Job(NamedTuple):
-    """Σ over chunks of question(rows, blocks, *details), with one block from each source."""
+    """Σ over chunks of question(rows, blocks, *details), with one block from each array."""
 
     name: str
-    sources: Sequence[Chunks]
+    table: Table
     question: Callable[..., Answer]
     details: tuple[Any, ...] = ()
 
@@ -42,8 +43,8 @@ def round_trip(jobs: Sequence[Job], traffic: Traffic) -> list[Answer]:
     import cloudpickle
     from dask.task_spec import DataNode, Task, TaskRef
 
-    get, client = scheduler()
-    graph: dict[Any, Any] = {}
+    client = scheduler()[1]
+    graph: Graph = {}
     totals = []
     for job in jobs:
         token = uuid.uuid4().hex
@@ -51,9 +52,9 @@ def round_trip(jobs: Sequence[Job], traffic: Traffic) -> list[Answer]:
         message = cloudpickle.dumps((job.question, job.details))
         graph[request] = DataNode(request, message)
         traffic["bytes_sent"] += len(message)
-        columns = [source.references(graph, client, traffic) for source in job.sources]
+        columns = job.table.references(graph, client, traffic)
         keys: list[Any] = []
-        for rows, *blocks in zip(job.sources[0].spans, *columns, strict=True):
+        for rows, *blocks in zip(job.table.spans, *columns, strict=True):
             keys.append(key := (f"answer-{token}", len(keys)))
             graph[key] = Task(key, _answer, TaskRef(request), rows, *blocks)
         while len(keys) > 1:
@@ -63,7 +64,7 @@ def round_trip(jobs: Sequence[Job], traffic: Traffic) -> list[Answer]:
                 graph[key] = Task(key, _add, *map(TaskRef, group))
         totals.append(keys[0])
     try:
-        answers = list(get(graph, totals))
+        answers = compute(graph, totals)
     except ProxmodelError:
         raise
     except Exception as error:

@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from proxmodel.distributed import worker
 from proxmodel.distributed.chunks import Chunks, row_spans
 from proxmodel.distributed.engine import Job, no_traffic, round_trip
+from proxmodel.distributed.frames import as_array
 from proxmodel.distributed.loss import sums_over_rows
 from proxmodel.distributed.recipe import stays_remote
+from proxmodel.distributed.table import Table
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.expressions import Constant, Expression
 from proxmodel.expressions.base import NONNEG, NONPOS, builds
@@ -63,8 +63,8 @@ class DaskData(Leaf):
         return sums_over_rows(roots, known)
 
     def derive_signs(self) -> int:
-        source = self.chunks(0, row_spans(self.collection, 0))
-        (found,) = round_trip([Job(str(self), [source], worker.signs, (self.role,))], no_traffic())
+        table = Table([self.chunks(0, row_spans(self.collection, 0))])
+        (found,) = round_trip([Job(str(self), table, worker.signs, (self.role,))], no_traffic())
         return NONNEG * (not found["negative"]) | NONPOS * (not found["positive"])
 
     def show(self, printer: Printer) -> str:
@@ -76,7 +76,7 @@ def _from_dask(raw: Any) -> Expression:
     frames, arrays = sys.modules.get("dask.dataframe"), sys.modules.get("dask.array")
     if frames is not None and isinstance(raw, frames.DataFrame | frames.Series):
         labels = (None, raw.columns) if raw.ndim == 2 else None
-        return DaskData(_as_array(raw), type(raw).__name__, labels)
+        return DaskData(as_array(raw), type(raw).__name__, labels)
     if arrays is not None and isinstance(raw, arrays.Array):
         array = raw.copy()  # of the graph only, so that a later assignment is not seen
         if math.isnan(array.size):
@@ -87,17 +87,3 @@ def _from_dask(raw: Any) -> Expression:
     raise UnsupportedError(
         f"A {type(raw).__name__} cannot stand in a model. Pass a Dask array, DataFrame or Series."
     )
-
-
-def _as_array(frame: Any) -> Any:
-    dtypes = dict(frame.dtypes) if frame.ndim == 2 else {frame.name: frame.dtype}
-    for column, dtype in dtypes.items():
-        if dtype.kind not in "fiub":
-            raise DataError(
-                f"The column {column!r} of the Dask {type(frame).__name__} holds {dtype}. "
-                "Only real numbers are supported: encode it or drop it."
-            )
-    if len(set(dtypes.values())) > 1 or not all(isinstance(d, np.dtype) for d in dtypes.values()):
-        frame = frame.astype(float)  # or else each entry would become a Python object
-    # Not `lengths=True`, which fails where Dask joins the partitions of a few Parquet columns.
-    return frame.to_dask_array().compute_chunk_sizes()

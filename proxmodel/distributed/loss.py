@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 from proxmodel.atoms.base import Atom, Entrywise
 from proxmodel.atoms.norms import Norm2
 from proxmodel.distributed import worker
-from proxmodel.distributed.chunks import Chunks, keep_if_they_fit, row_spans
+from proxmodel.distributed.chunks import Chunks, row_spans
 from proxmodel.distributed.engine import Answer, Job, Traffic, no_traffic, round_trip
-from proxmodel.distributed.recipe import SUMS, Planner
-from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.distributed.recipe import SUMS, Planner, Recipe
+from proxmodel.distributed.table import Table, keep_if_they_fit
+from proxmodel.errors import DataError, ProxmodelWarning, UnsupportedError
 from proxmodel.expressions import Expression
 from proxmodel.expressions.traverse import evaluate, post_order
 from proxmodel.linops import Array
@@ -28,7 +30,7 @@ _MAX_CANCELLATION = 100.0
 class Loss:
     """sign · node = smooth(z) + linearᵀz + constant, at the parameters' present values."""
 
-    def __init__(self, node: Expression) -> None:
+    def __init__(self, node: Expression, previous: Loss | None = None) -> None:
         plan = Planner(node)
         self.recipe, self.inputs, self.name = plan.recipe, plan.inputs, plan.recipe.name
         self.sign = 1.0 if node.convex else -1.0
@@ -40,10 +42,13 @@ class Loss:
             raise UnsupportedError(f"{node} is not a sum over the rows of a Dask collection.")
         lead, axis = max(remote, key=lambda pair: (pair[0].size, pair[0].collection.npartitions))
         spans = row_spans(lead.collection, axis)
-        self.sources = [
+        columns = [
             data.chunks(axis, spans) if hasattr(data, "collection") else Chunks(data, axis, spans)
             for data, axis in plan.data
         ]
+        self.table: Table = Table(columns, previous.table if previous else None)
+        if previous is None:
+            _warn_if_unpaired(self.recipe, columns)
         self.traits: Answer = {}  # the answer to `worker.survey`
         self.traffic = no_traffic()
         self.wants_hessian = False  # the last point's was asked for, so the next one's will be
@@ -57,7 +62,7 @@ class Loss:
 
     def job(self, question: Callable[..., Answer], *details: Any) -> Job:
         """A question about its convex version."""
-        return Job(self.name, self.sources, question, (self.recipe, self.sign, *details))
+        return Job(self.name, self.table, question, (self.recipe, self.sign, *details))
 
     def remember(self, z: Array, sample: Answer) -> None:
         """Keep the answer to `worker.sample` at z."""
@@ -90,6 +95,22 @@ class Loss:
         return gram if len(index) == self.size else None
 
 
+def _warn_if_unpaired(recipe: Recipe, columns: Sequence[Chunks]) -> None:
+    """Shuffled rows have no fixed position, so they pair only with those of the same shuffle."""
+    if not any(column.shuffles for column in columns):
+        return
+    origins = {column.shuffles for column in columns if not column.has_equal_rows()}
+    if len(origins) > 1 or any(step.kind == "rows" for step in recipe.steps):
+        warnings.warn(
+            f"In {recipe.name}, rows from a Dask merge or shuffle are matched by position with "
+            "rows that were computed apart from them. Dask may order them differently each time, "
+            "so they may be mispaired. Call .persist() on the DataFrame before you take anything "
+            "from it, or pass its columns themselves, without .values or .to_dask_array().",
+            ProxmodelWarning,
+            stacklevel=3,
+        )
+
+
 def _stamp(node: Expression) -> list[int]:
     parameters = node.parameters() if node.parametric else []
     for parameter in parameters:
@@ -101,15 +122,15 @@ def loss_of(node: Expression) -> Loss:
     """The node's loss. It is kept on the node until a parameter in it changes."""
     loss = vars(node).get("_loss")
     if loss is None or loss.stamp != _stamp(node):
-        loss = vars(node)["_loss"] = Loss(node)
+        loss = vars(node)["_loss"] = Loss(node, loss)
     return loss
 
 
 def survey(losses: Sequence[Loss], traffic: Traffic) -> None:
     """Check the data of the new losses and find their traits, in one round trip."""
     new = [loss for loss in dict.fromkeys(losses) if not loss.traits]
-    sources = [source for loss in new for source in loss.sources]
-    keep_if_they_fit(sources)
+    tables = [loss.table for loss in new]
+    keep_if_they_fit(tables)
     answers = round_trip([s.job(worker.survey, (EAGER_WIDTH, WHOLE_WIDTH)) for s in new], traffic)
     for loss, answer in zip(new, answers, strict=True):
         _check_labels(loss, answer)
@@ -119,7 +140,7 @@ def survey(losses: Sequence[Loss], traffic: Traffic) -> None:
             sample["hessian"] = hessian
         loss.traits = answer
         loss.remember(np.zeros(loss.size), sample)
-    keep_if_they_fit(sources, sum(answer["bytes"] for answer in answers))  # sparse ones may now
+    keep_if_they_fit(tables, sum(answer["bytes"] for answer in answers))  # sparse ones may now
 
 
 def _check_labels(loss: Loss, answer: Answer) -> None:
@@ -157,7 +178,7 @@ def sums_over_rows(roots: Sequence[Any], known: Mapping[Any, Any]) -> dict[Any, 
     for node, loss in losses.items():
         values = evaluate(loss.inputs, known)
         if (total := _recalled(loss, values)) is None:
-            jobs[node] = Job(loss.name, loss.sources, worker.value, (loss.recipe, values))
+            jobs[node] = Job(loss.name, loss.table, worker.value, (loss.recipe, values))
         else:
             found[node] = np.full(node.shape, total)
     if jobs:

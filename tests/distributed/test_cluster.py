@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 import proxmodel as pm
 from tests.distributed.test_dask import DATA, MODELS, assert_matches_memory, chunked, model
+from tests.distributed.test_frames import FEATURES, TRUTH, fit, merged, scrambled
 
 LOGISTIC = "logistic_loss(A @ x + c, y) + 5 * norm1(x)"
 
@@ -89,7 +90,7 @@ def test_what_travels_does_not_grow_with_the_rows(client):
 
 
 def test_data_that_does_not_fit_is_not_kept(client, monkeypatch):
-    monkeypatch.setattr("proxmodel.distributed.chunks._KEPT_SHARE", 1e-6)
+    monkeypatch.setattr("proxmodel.distributed.table._KEPT_SHARE", 1e-6)
     A = chunked(DATA["A"], 30)
     problem = assert_matches_memory(LOGISTIC, {"A": A})
     assert not [key for key in held(client) if key[0].startswith(A.name)]
@@ -135,3 +136,60 @@ def test_killing_a_worker_changes_nothing(cluster, client):
     assert problem.status == "optimal"
     assert value == pytest.approx(model(LOGISTIC, DATA).solve(), rel=1e-9)
     client.wait_for_workers(2, timeout=60)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.0], ids=["kept", "read again"])
+def test_a_merged_frame_keeps_its_rows_together(client, monkeypatch, share):
+    monkeypatch.setattr("proxmodel.distributed.table._KEPT_SHARE", share)
+    frame = merged().map_partitions(scrambled)
+    np.testing.assert_allclose(fit(frame[FEATURES], frame["y"]), TRUTH)
+
+
+def test_shuffled_features_are_held_with_their_labels_and_only_with_those(client):
+    frame, x = merged().map_partitions(scrambled), pm.Variable(3)
+    scores, problems = frame[FEATURES] @ x, []
+    for factor in (1, 2):  # the second model shares an expression with the first, which is held
+        problems.append(pm.Problem(pm.Minimize(pm.sum_squares(scores - factor * frame["y"]))))
+        problems[-1].solve()
+        np.testing.assert_allclose(x.value, factor * TRUTH)
+    # So a lost worker cannot take one and leave the other.
+    assert sum(key[0].startswith("paired") for key in set(held(client))) == 2 * frame.npartitions
+    assert not any(key[0].startswith("numbers") for key in held(client))
+
+
+def test_a_new_model_reads_a_rewritten_store(client, tmp_path):
+    alive = []
+    for factor in (1, 2):
+        da.to_npy_stack(tmp_path, chunked(factor * DATA["b"], 60))
+        stored = da.from_npy_stack(tmp_path, mmap_mode=None)
+        problem = model("sum_squares(A @ x - b)", {"A": chunked(DATA["A"], 60), "b": stored})
+        problem.solve()
+        alive.append(problem)
+        best = np.linalg.lstsq(DATA["A"], factor * DATA["b"])[0]
+        np.testing.assert_allclose(problem.var_dict["x"].value, best)
+
+
+def test_held_chunks_serve_every_loss_and_outlive_a_change_of_parameter(client, tmp_path):
+    def read(block):
+        with (tmp_path / "reads").open("a") as log:
+            log.write(".")
+        return block
+
+    A, shift = chunked(DATA["A"], 60).map_blocks(read, meta=np.zeros((0, 0))), pm.Parameter()
+    text, data = f"{LOGISTIC} + sum_squares(A @ x - b - shift)", DATA | {"shift": shift}
+    problem = model(text, data | {"A": A})
+    for shift.value in (0.0, 3.0):
+        assert problem.solve() == pytest.approx(model(text, data).solve(), rel=1e-6)
+    assert (tmp_path / "reads").read_text() == "." * 4
+
+
+def test_tasks_written_as_tuples_and_rechunking_between_workers(client):
+    graph = {("source", i): DATA["A"][80 * i : 80 * (i + 1)] for i in range(3)}
+    graph |= {("sum", i): (np.sum, [("source", i), (np.abs, ("source", i))], 0) for i in range(3)}
+    graph |= {("tuples", i, 0): ("sum", i) for i in range(3)}
+    A = da.Array(graph, "tuples", ((80,) * 3, (8,)), float)
+    best = np.linalg.lstsq(DATA["A"] + np.abs(DATA["A"]), DATA["b"])[0]
+    b = chunked(DATA["b"], 50).rechunk(80, method="p2p")
+    problem = model("sum_squares(A @ x - b)", {"A": A, "b": b})
+    problem.solve()
+    np.testing.assert_allclose(problem.var_dict["x"].value, best)

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.bridge.foreign_options import (
+    COUNT_THEIR_OWN_STEPS,
+    OURS,
+    cvxpy_solver,
+    ignored_options,
+)
+from proxmodel.errors import DataError, ProxmodelWarning, UnsupportedError
 from proxmodel.solvers.monitor import Options
 from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.textbook.states import TEXTBOOK_SOLVERS
@@ -16,26 +23,60 @@ from proxmodel.solvers.textbook.states import TEXTBOOK_SOLVERS
 ROUTES = ("auto", "multipliers", "interior_point")
 
 
+def installed_solvers() -> list[str]:
+    """The methods that `solve` can run. CVXPY's names are accepted, and mean "auto"."""
+    return [*ROUTES, *TEXTBOOK_SOLVERS]
+
+
 def checked_options(
     solver: Any, tol: float, max_iters: int, time_limit: float | None, extra: dict[str, Any]
 ) -> Options:
-    """The arguments of `solve`, or an error that names the wrong one."""
-    solver = "auto" if solver is None else solver.lower() if isinstance(solver, str) else solver
-    if not isinstance(solver, MetricRule) and solver not in (*ROUTES, *TEXTBOOK_SOLVERS):
+    """The arguments of `solve`, or an error that names the wrong one.
+
+    A solver of CVXPY's and its options are left out, with one warning.
+    """
+    theirs = cvxpy_solver(solver)
+    if solver is None or theirs:
+        solver = "auto"
+    solver = solver.lower() if isinstance(solver, str) else solver
+    if not isinstance(solver, MetricRule) and solver not in installed_solvers():
         raise UnsupportedError(
-            f"There is no solver {solver!r}. Choose one of {ROUTES + TEXTBOOK_SOLVERS}, or an "
-            "instance of a MetricRule. To run one of CVXPY's, use compare(solver=...)."
+            f"There is no solver {solver!r}. Choose one of {installed_solvers()}, or an instance "
+            "of a MetricRule."
         )
-    for name in extra.keys() - {"mu", "memory", "beta"}:
-        raise DataError(
-            f"solve has no option {name!r}. It takes solver, tol, max_iters, time_limit, "
-            "warm_start, verbose, callback, mu, memory and beta."
+    others = {name: value for name, value in extra.items() if name not in OURS}
+    ignored = ignored_options(theirs, others, is_ours=solver != "auto") if others else []
+    if theirs in COUNT_THEIR_OWN_STEPS and max_iters != Options.max_iters:
+        ignored, max_iters = ["max_iters", *ignored], Options.max_iters
+    own = {name: value for name, value in extra.items() if name in OURS}
+    options = _in_range(solver, tol, max_iters, time_limit, own)
+    if theirs or ignored:
+        named = [f"solver={theirs!r}"] * bool(theirs) + ignored
+        warnings.warn(
+            f"proxmodel ignores {', '.join(named)}, meant for a solver of CVXPY's, and chooses its "
+            f"own method. Its accuracy is set by tol, which is {tol:g}.",
+            ProxmodelWarning,
+            stacklevel=3,
         )
+    return options
+
+
+def check_keywords(keywords: dict[str, Any]) -> None:
+    """Raise now the error that `solve(**keywords)` would raise about them."""
+    names = ("solver", "tol", "max_iters", "time_limit")
+    solver, tol, max_iters, time_limit = (keywords.get(n, getattr(Options, n)) for n in names)
+    unchecked = (*names, "warm_start", "verbose", "callback")
+    extra = {name: value for name, value in keywords.items() if name not in unchecked}
+    checked_options(solver, tol, max_iters, time_limit, extra)
+
+
+def _in_range(
+    solver: Any, tol: float, max_iters: int, time_limit: float | None, extra: dict[str, Any]
+) -> Options:
     if extra and solver in ROUTES:
         raise DataError(
             f"{', '.join(extra)} belongs to the textbook methods, and solver={solver!r} tunes "
-            "itself. "
-            "Pass solver='dbb' too."
+            "itself. Pass solver='dbb' too."
         )
     options = Options(solver, tol, max_iters, time_limit, **extra)
     for name, low, high, is_whole in (

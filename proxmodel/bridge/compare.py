@@ -14,6 +14,7 @@ from proxmodel.bridge.comparison import Comparison, Side
 from proxmodel.bridge.export import Export
 from proxmodel.bridge.judge import Judge
 from proxmodel.bridge.optional import load_cvxpy
+from proxmodel.bridge.redirect import left_to_cvxpy
 from proxmodel.errors import DataError
 from proxmodel.linops import Array
 
@@ -81,7 +82,7 @@ def _side(solved: Any, seconds: float) -> Side:
 def _solve_in_cvxpy(problem: Any, options: dict[str, Any]) -> Side:
     started = time.perf_counter()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), left_to_cvxpy():
             warnings.simplefilter("ignore")  # its advice is about a model that the user never sees
             problem.solve(**options)
     except (KeyboardInterrupt, SystemExit):

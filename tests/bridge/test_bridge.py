@@ -257,7 +257,7 @@ def test_parameters_cross_both_ways_and_reuse_the_translation(monkeypatch):
     reference, theirs, ours = parametric(cp), parametric(cp), parametric(pm)
     exported, imported = to_cvxpy(ours), from_cvxpy(theirs)
     theirs.solve(method="proxmodel")
-    kept = cvxpy_method._translated[theirs][1]
+    kept = cvxpy_method._translated[theirs].problem
     monkeypatch.setattr(cvxpy_method, "Translation", None)
     for name, value in CHANGES:
         for problem in (reference, theirs, exported, imported):
@@ -306,7 +306,7 @@ def test_only_the_symmetric_part_of_a_parameter_is_exported():
 def test_the_translation_is_freed_with_its_problem():
     problem = constrained(cp)
     problem.solve(method="proxmodel")
-    kept = weakref.ref(cvxpy_method._translated[problem][1])
+    kept = weakref.ref(cvxpy_method._translated[problem].problem)
     del problem
     gc.collect()
     assert kept() is None

@@ -1,0 +1,86 @@
+"""What passes between a CVXPY problem and its twin: leaves, results, errors and derivatives."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import proxmodel as pm
+
+pm.register_cvxpy()
+RNG = np.random.default_rng(3)
+A, B = RNG.normal(size=(8, 4)), RNG.normal(size=8)
+
+
+def pickled(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+@pytest.mark.parametrize("twin", [pickled, lambda x: cp.Variable(2, var_id=x.id)])
+def test_variables_with_one_id_are_one(twin):
+    x = cp.Variable(2)
+    y = twin(x)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + cp.sum(y)), [y >= 3])
+    assert problem.solve(method="proxmodel") == pytest.approx(14)
+    assert x.value.tolist() == y.value.tolist() == [3, 3]
+    np.testing.assert_allclose(problem.constraints[0].dual_value, 5)
+    assert len(pm.from_cvxpy(problem).variables()) == 1
+
+
+def test_parameters_with_one_id_are_one():
+    x, p = cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(cp.square(x - p)), [pickled(x >= 2 * p)])
+    for p.value in (1.0, 3.0):
+        assert problem.solve(method="proxmodel") == pytest.approx(p.value**2)
+        assert problem.solve(solver="CLARABEL") == pytest.approx(p.value**2)
+
+
+def test_one_id_with_two_shapes_is_an_error():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.Variable(3, var_id=x.id) >= 1])
+    with pytest.raises(pm.DataError, match="same id"):
+        problem.solve(method="proxmodel")
+
+
+@pytest.mark.parametrize(
+    ("cost", "ours", "theirs", "message"),
+    [
+        (lambda x: -cp.square(x), pm.DCPError, cp.DCPError, "concave"),
+        (
+            lambda x: cp.abs(x - cp.Parameter(name="p")),
+            pm.ParameterError,
+            cp.error.ParameterError,
+            "p has",
+        ),
+        (
+            lambda x: x + cp.prod(cp.Parameter(2, "p")),
+            pm.DataError,
+            cp.error.ParameterError,
+            "p has",
+        ),
+        (lambda x: x + cp.Variable(integer=True), pm.UnsupportedError, cp.SolverError, "integer"),
+        (cp.ceil, pm.UnsupportedError, cp.DCPError, "ceil"),
+    ],
+)
+def test_errors_are_ours_and_cvxpys(cost, ours, theirs, message):
+    with pytest.raises(theirs, match=message) as caught:
+        cp.Problem(cp.Minimize(cost(cp.Variable()))).solve(method="proxmodel")
+    for error in (caught.value, pickled(caught.value)):  # as from a worker process
+        assert isinstance(error, ours) and isinstance(error, theirs)
+
+
+def test_the_value_is_ours_where_cvxpy_would_evaluate_nan(monkeypatch):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 1) + 2))
+    monkeypatch.setattr(cp.Minimize, "value", np.nan)
+    assert problem.solve(method="proxmodel") == problem.solution.opt_val == pytest.approx(2)
+    assert problem.compilation_time == problem.solver_stats.setup_time > 0
+
+
+@pytest.mark.parametrize("field", ["_compilation_time", "_solver_cache"])
+def test_a_cvxpy_without_a_private_field_gets_a_clear_error(field):
+    problem = cp.Problem(cp.Minimize(cp.square(cp.Variable())))
+    delattr(problem, field)
+    with pytest.raises(pm.UnsupportedError, match=f"has no Problem.{field}.*from_cvxpy"):
+        problem.solve(method="proxmodel")

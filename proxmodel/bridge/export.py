@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.atoms.base import Reduction
+from proxmodel.atoms.base import Atom
 from proxmodel.atoms.indicators import Indicator, flatten_constraints
-from proxmodel.atoms.order import Min, sum_smallest
-from proxmodel.atoms.power import Power
-from proxmodel.atoms.quadratic import QuadForm, quadratic
 from proxmodel.bridge.optional import load_cvxpy
 from proxmodel.errors import DataError, UnsupportedError
 from proxmodel.expressions import Constant, Constraint, Expression, Parameter, Variable
@@ -19,8 +16,6 @@ from proxmodel.expressions.affine import block_labels
 from proxmodel.expressions.data import Data
 from proxmodel.expressions.rearrange import Rearrange
 from proxmodel.expressions.traverse import post_order
-
-_BROADCASTING_ATOMS = ("maximum", "minimum", "rel_entr", "kl_div")
 
 
 def to_cvxpy(problem: Any) -> Any:
@@ -120,18 +115,11 @@ def _parameter(cp: Any, parameter: Parameter) -> Any:
 def _operation(cp: Any, node: Expression, args: list[Any]) -> Any:
     if isinstance(node, Rearrange):
         return _rearranged(cp, node, args)
-    if isinstance(node, Reduction | Min | sum_smallest) and node.args[0].shape:
+    if isinstance(node, Atom) and node.is_reduction and node.args[0].shape:
         axis, keepdims = node.options["axis"], node.options["keepdims"]
         if keepdims or (axis is not None and (node.args[0].ndim != 2 or axis not in (0, 1))):
             return _reduced_by_rows(cp, node, args)
-    if node.title in _BROADCASTING_ATOMS:
-        args = [arg + np.zeros(node.shape) if arg.shape else arg for arg in args]
-    if isinstance(node, QuadForm | quadratic) and node.args[1].parametric:
-        args[1] = args[1] if args[1].is_symmetric() else (args[1] + args[1].T) / 2
-    twin = node.to_cvxpy(cp, args)
-    if isinstance(node, Power) and twin.approx_error > 1e-14:
-        return cp.power(args[0], node.p, approx=False)
-    return _shaped(cp, twin, node)
+    return _shaped(cp, node.to_cvxpy(cp, args), node)
 
 
 def _shaped(cp: Any, twin: Any, node: Expression) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from proxmodel.atoms.cone import Cone
 from proxmodel.errors import DataError, ParameterError
 from proxmodel.expressions import Constraint, Parameter, Variable
 from proxmodel.expressions.data import as_dense
@@ -87,6 +88,8 @@ class Links:
         """Copy our duals into CVXPY's constraints, those inside indicators included."""
         for theirs, ours in self._constraints:
             duals = [constraint.dual_value for constraint in ours]
+            if isinstance(ours[0], Cone):  # it has one dual for each of its parts
+                duals = duals[0] or [None] * len(theirs.dual_variables)
             for holder, dual in zip(theirs.dual_variables, duals, strict=True):
                 if dual is not None:
                     dual = np.reshape(np.array(dual), holder.shape)[()]

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.atoms.norms import Norm2
+from proxmodel.atoms.reading import inputs_of, operands
 from proxmodel.bridge.links import Links
-from proxmodel.bridge.rules import RULES, Signed, operands
+from proxmodel.bridge.rules import RULES, Signed
 from proxmodel.errors import DataError, UnsupportedError
 from proxmodel.expressions import (
     Constant,
@@ -26,7 +27,6 @@ from proxmodel.expressions.data import ingest
 from proxmodel.expressions.rearrange import reshape
 from proxmodel.expressions.traverse import post_order
 
-_SETTINGS = {"huber": "M", "Power": "p"}  # expressions that an atom holds outside its `args`
 _REMEDY = "docs/cvxpy.md lists what is. Reformulate it, or solve this model with CVXPY's solvers."
 
 
@@ -50,10 +50,9 @@ class Translation:
     def _below(self, node: Any) -> Sequence[Any]:
         if isinstance(node, self._cp.Variable):
             return [b for b in node.bounds or () if isinstance(b, self._cp.Expression)]
-        kind = _kind(node)
-        if kind in _SETTINGS:
-            return [*node.args, getattr(node, _SETTINGS[kind])]
-        return node.args if kind in RULES or isinstance(node, self._cp.Constraint) else ()
+        if (rule := RULES.get(_kind(node))) is not None:
+            return inputs_of(node, rule)
+        return node.args if isinstance(node, self._cp.Constraint) else ()
 
     def _translate(self, node: Any) -> Any:
         cp = self._cp

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from proxmodel.atoms.base import Atom, Entrywise
-from proxmodel.atoms.norms import Norm2
 from proxmodel.distributed import worker
 from proxmodel.distributed.chunks import Chunks, row_spans
 from proxmodel.distributed.engine import Answer, Job, Traffic, no_traffic, round_trip
-from proxmodel.distributed.recipe import SUMS, Planner, Recipe
+from proxmodel.distributed.recipe import Planner, Recipe, is_sum, squared
 from proxmodel.distributed.table import Table, keep_if_they_fit
-from proxmodel.errors import DataError, ProxmodelWarning, UnsupportedError
+from proxmodel.errors import ProxmodelWarning, UnsupportedError
 from proxmodel.expressions import Expression
 from proxmodel.expressions.traverse import evaluate, post_order
 from proxmodel.linops import Array
@@ -36,6 +36,7 @@ class Loss:
         self.sign = 1.0 if node.convex else -1.0
         self.size = sum(getattr(item, "stored_size", item.size) for item in plan.inputs)
         self.stamp = _stamp(node)
+        self.node = weakref.ref(node)  # it holds this loss, and a cycle would pin the chunks
         # The largest array keeps its chunks, and the others are cut to match.
         remote = [pair for pair in plan.data if hasattr(pair[0], "collection")]
         if not remote:
@@ -133,7 +134,7 @@ def survey(losses: Sequence[Loss], traffic: Traffic) -> None:
     keep_if_they_fit(tables)
     answers = round_trip([s.job(worker.survey, (EAGER_WIDTH, WHOLE_WIDTH)) for s in new], traffic)
     for loss, answer in zip(new, answers, strict=True):
-        _check_labels(loss, answer)
+        _check_tallies(loss, answer)
         sample: Answer = {key: answer.pop(key) for key in ("value", "gradient", "fading")}
         hessian = answer.pop("hessian", None)
         if not answer["without_hessian"]:
@@ -143,12 +144,9 @@ def survey(losses: Sequence[Loss], traffic: Traffic) -> None:
     keep_if_they_fit(tables, sum(answer["bytes"] for answer in answers))  # sparse ones may now
 
 
-def _check_labels(loss: Loss, answer: Answer) -> None:
-    if answer.get("zeros") and answer.get("minuses"):
-        raise DataError(
-            f"The labels of {loss.name} must be all ±1, all 0/1 or boolean, but they include "
-            "both -1 and 0. Pass y == positive_class."
-        )
+def _check_tallies(loss: Loss, answer: Answer) -> None:
+    if isinstance(node := loss.node(), Atom):
+        node.check_tallies(answer)
 
 
 def sums_over_rows(roots: Sequence[Any], known: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -160,7 +158,7 @@ def sums_over_rows(roots: Sequence[Any], known: Mapping[Any, Any]) -> dict[Any, 
     def below(node: Any) -> Sequence[Any]:
         if not node.remote or node in known:
             return ()
-        if isinstance(node, SUMS):
+        if is_sum(node):
             leaves = [leaf for leaf in post_order([node]) if not (leaf.args or leaf.remote)]
             if any(value is None for value in evaluate(leaves, known)):
                 found[node] = None
@@ -184,9 +182,9 @@ def sums_over_rows(roots: Sequence[Any], known: Mapping[Any, Any]) -> dict[Any, 
     if jobs:
         answers = round_trip(list(jobs.values()), losses[next(iter(jobs))].traffic)
         for node, answer in zip(jobs, answers, strict=True):
-            _check_labels(losses[node], answer)
+            _check_tallies(losses[node], answer)
             found[node] = answer["value"]
-    found |= {node: np.sqrt(found[node]) for node in losses if isinstance(node, Norm2)}
+    found |= {node: np.sqrt(found[node]) for node in losses if squared(node)}
     for node in filter(equals.__contains__, order):
         found[node] = evaluate([equals[node]], {**known, **found})[0]
     return found

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from proxmodel.atoms.base import Atom
-from proxmodel.atoms.norms import Norm2
-from proxmodel.atoms.power import Power
 from proxmodel.canonicalize.form import SquaredNorm
 from proxmodel.canonicalize.lower import Layout, not_finite
 from proxmodel.canonicalize.parts import Lowered, Part
@@ -16,7 +14,7 @@ from proxmodel.composite import Term
 from proxmodel.distributed.engine import no_traffic
 from proxmodel.distributed.function import Member, RemoteSum
 from proxmodel.distributed.loss import Loss, loss_of, survey
-from proxmodel.distributed.recipe import SUMS, stays_remote
+from proxmodel.distributed.recipe import is_sum, squared, stays_remote
 from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Constraint, Expression, Variable
 from proxmodel.expressions.arithmetic import Add, Scaling
@@ -69,10 +67,10 @@ class RemotePart(Part):
             elif isinstance(node, Scaling):
                 args = [weight if arg is node.operand else _fixed(arg) for arg in node.args]
                 pending.append((node.operand, node.rebuild(args)))
-            elif isinstance(node, Power) and node.p == 2 and isinstance(node.args[0], Norm2):
+            elif isinstance(node, Atom) and node.is_square and squared(node.args[0]):
                 self._sums.append((node.args[0], weight))  # the loss of a norm is its square
-            elif isinstance(node, SUMS):
-                (self._norms if isinstance(node, Norm2) else self._sums).append((node, weight))
+            elif is_sum(node):
+                (self._norms if squared(node) else self._sums).append((node, weight))
             elif isinstance(node, Atom) and node.simplified:
                 pending.append((node.simplified.expression, weight))
             else:

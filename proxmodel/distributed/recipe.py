@@ -10,12 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from proxmodel.atoms.base import Defined, Entrywise, Reduction
-from proxmodel.atoms.entropy import rel_entr
-from proxmodel.atoms.learning import logistic_loss
-from proxmodel.atoms.norms import Norm2, norm1
-from proxmodel.atoms.piecewise import maximum
-from proxmodel.atoms.power import sum_squares
+from proxmodel.atoms.base import Atom, Defined, Reduction
 from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.affine import checked_axes
@@ -26,7 +21,6 @@ from proxmodel.expressions.matmul import MatMul
 from proxmodel.expressions.rearrange import Index, Stack, Transpose, reshape
 from proxmodel.expressions.reductions import Sum
 
-SUMS = (Sum, sum_squares, Norm2, norm1, MatMul, logistic_loss)  # of a Norm2, its square is summed
 _ALL = slice(None)
 
 
@@ -68,6 +62,18 @@ class Recipe(NamedTuple):
         return nodes[-1], variables
 
 
+def squared(node: Expression) -> type | None:
+    """The kind of total that the node is the square root of, if it is a Euclidean norm."""
+    return node.squared if isinstance(node, Atom) else None
+
+
+def is_sum(node: Expression) -> bool:
+    """Whether the node, or its square, adds up over some axis."""
+    if isinstance(node, Atom):
+        return node.is_total or node.squared is not None
+    return isinstance(node, Sum | MatMul)
+
+
 def stays_remote(cause: str) -> UnsupportedError:
     """The error for a use of Dask data that the workers cannot serve."""
     return UnsupportedError(
@@ -104,7 +110,7 @@ class Planner:
     def _share(self, node: Expression, is_top: bool = True) -> int:
         """A step whose values on the chunks add up to the node."""
         refusal = _not_by_rows(node)
-        cls = sum_squares if isinstance(node, Norm2) else None
+        cls = squared(node)
         for axes in _summed_axes(node) if is_top or cls is None else ():
             sizes = len(self.steps), len(self.data), len(self.inputs), dict(self._done)
             try:
@@ -117,7 +123,7 @@ class Planner:
         if isinstance(node, Sum | Scaling | MatMul) and node.bend == 0 and len(remote) == 1:
             below = remote[0]
             is_linear = not isinstance(node, Scaling) or below is node.operand
-            if is_linear and isinstance(below, (*SUMS, Scaling)):
+            if is_linear and (is_sum(below) or isinstance(below, Scaling)):
                 try:
                     inputs = [
                         self._share(a, False) if a.remote else self._cut(a) for a in node.args
@@ -184,19 +190,19 @@ def _reduced_axes(node: Expression) -> Sequence[int]:
 
 def _summed_axes(node: Expression) -> list[tuple[int, ...]]:
     """The choices of an axis of each argument that the node adds up over."""
-    if not isinstance(node, SUMS) or not node.args[0].shape:
+    if not is_sum(node) or not node.args[0].shape:
         return []
     if isinstance(node, MatMul):
         return [(node.args[0].ndim - 1, 0)]
-    if isinstance(node, logistic_loss):
-        return [(0, 0)] if node.args[0].shape == node.args[1].shape else []
+    if isinstance(node, Atom):
+        return node.summed_axes()
     return [(axis,) for axis in _reduced_axes(node)]
 
 
 def _argument_axes(node: Expression, axis: int) -> Sequence[int | None] | None:
     """The axis of each argument that becomes the node's `axis`; None if the node mixes rows."""
     args, length = node.args, node.shape[axis]
-    if isinstance(node, Add | Scaling | Entrywise | maximum | rel_entr):
+    if isinstance(node, Add | Scaling) or (isinstance(node, Atom) and node.is_entrywise):
         ends = [axis - node.ndim + arg.ndim for arg in args]
         pairs = zip(args, ends, strict=True)
         return [i if i >= 0 and arg.shape[i] == length else None for arg, i in pairs]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxmodel.atoms.learning import logistic_loss
+from proxmodel.atoms.base import Atom
 from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.parts import Part
 from proxmodel.composite import Term
@@ -137,7 +137,7 @@ def value(rows: range, blocks: Blocks, recipe: Recipe, values: Sequence[Array]) 
     """The share as it is written, at these values of its variables."""
     share, variables = _share(rows, blocks, recipe)
     found = evaluate([share], dict(zip(variables, values, strict=True)))[0]
-    return {"value": as_dense(found), **_label_counts(share)}
+    return {"value": as_dense(found), **_tallies(share)}
 
 
 def survey(
@@ -151,7 +151,7 @@ def survey(
     linear = chunk.lowered.linear
     return {
         **chunk.sample(np.zeros(chunk.size), with_hessian),
-        **_label_counts(chunk.share),
+        **_tallies(chunk.share),
         "terms": len(functions),
         "curved": curved,
         "limited": sum(function.interior_point() is not None for function in functions),
@@ -163,12 +163,8 @@ def survey(
     }
 
 
-def _label_counts(share: Expression) -> Answer:
-    """Each chunk's labels may be valid, and yet one have 0 where another has −1."""
-    if not isinstance(share, logistic_loss):
-        return {}
-    labels = share.args[1].array()
-    return {"zeros": np.count_nonzero(labels == 0), "minuses": np.count_nonzero(labels == -1)}
+def _tallies(share: Expression) -> Answer:
+    return share.tallies() if isinstance(share, Atom) else {}
 
 
 def sample(

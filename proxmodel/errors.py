@@ -1,5 +1,8 @@
 """The errors and the warning that proxmodel raises."""
 
+import sys
+import warnings
+
 
 class ProxmodelError(Exception):
     """Base class of every error that proxmodel raises."""
@@ -34,4 +37,12 @@ class TooLargeError(DataError, MemoryError):
 
 
 class ProxmodelWarning(UserWarning):
-    """A solve that ended without the promise of `optimal`, or a model that may not mean what it says."""
+    """A solve that ended short of `optimal`, or a model that may not mean what it says."""
+
+
+def warn(message: str) -> None:
+    """Issue a ProxmodelWarning at the user's line, however deep in proxmodel or CVXPY this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("proxmodel.", "cvxpy.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ProxmodelWarning, stacklevel=level)

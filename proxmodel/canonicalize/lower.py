@@ -75,14 +75,20 @@ class Lowerer:
         )
 
     def _children(self, node: Expression) -> Sequence[Expression]:
+        if not node.size:
+            return ()
         if node in self._stand_ins:
             return (self._stand_ins[node],)
         return () if node in self._old and node.linear and not node.parametric else node.args
 
     def _lower(self, node: Expression) -> _Lowered:
         done, old = self._done, self._old.get(node)
+        if not node.size:
+            return _Lowered(None, np.zeros(node.shape))
         if node in self._stand_ins:
             matrix, offset, _ = done[self._stand_ins[node]]
+            if offset is not None and offset.shape != node.shape:  # by axes of length one
+                offset = as_dense(offset).reshape(node.shape)
             return _Lowered(matrix or Gather.zero(node.size, self.layout.size), offset)
         if isinstance(node, Variable):
             return _Lowered(node.reader(self.layout.slices[node].start, self.layout.size), None)

@@ -1,11 +1,25 @@
 """The expression graph: leaves, affine algebra, constraints and the rules of curvature."""
 
 # Importing these modules registers the nodes that the operators of `Expression` build.
-from proxmodel.expressions import arithmetic, matmul, rearrange, reductions  # noqa: F401
+from proxmodel.expressions import (  # noqa: F401
+    arithmetic,
+    degree,
+    diagonals,
+    dpp,
+    matmul,
+    numpy_functions,
+    rearrange,
+    reductions,
+    traits,
+)
 from proxmodel.expressions.base import Expression, as_expression
 from proxmodel.expressions.constraints import Constraint
 from proxmodel.expressions.leaves import Constant, Parameter, Variable
 from proxmodel.expressions.objectives import Maximize, Minimize, Objective
+
+# For bridge/rules.py, until it reads these from their own module.
+vars(rearrange).update(diag=diagonals.diag, upper_tri=diagonals.upper_tri)
+vars(reductions).update(trace=diagonals.trace)
 
 __all__ = [
     "Constant",

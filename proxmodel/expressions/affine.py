@@ -82,6 +82,15 @@ def spread(value: Any, shape: Shape) -> Weights:
     return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel()
 
 
+def paired(a: Expression, b: Expression) -> tuple[Expression, Expression]:
+    """The operands of an entrywise operator. As in CVXPY, a single entry adds no axis."""
+    if a.size == 1 != b.size and len(a.shape) > len(b.shape):
+        return a.reshape(()), b
+    if b.size == 1 != a.size and len(b.shape) > len(a.shape):
+        return a, b.reshape(())
+    return a, b
+
+
 def broadcast_shape(a: Expression, b: Expression) -> Shape:
     """NumPy's broadcast shape, except that a column does not meet a flat vector."""
     if a.shape == b.shape or not b.shape:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from proxmodel import linops
-from proxmodel.errors import DataError
+from proxmodel.errors import DataError, warn
 from proxmodel.expressions.affine import (
     Affine,
     Bilinear,
     Weights,
     broadcast_shape,
     broadcaster,
+    paired,
     spread,
 )
 from proxmodel.expressions.base import (
@@ -46,6 +48,8 @@ class Add(Affine):
     count: int
 
     def __init__(self, a: Expression, b: Expression) -> None:
+        if a.shape != b.shape:
+            a, b = paired(a, b)
         shape = broadcast_shape(a, b)
         if a.labels or b.labels:
             self.labels = pair_entrywise(a, b)
@@ -61,6 +65,8 @@ class Add(Affine):
         self.size = a.size if shape == a.shape else int(np.prod(shape))
         self.constant, self.linear = a.constant and b.constant, a.linear and b.linear
         self.convex, self.concave = a.convex and b.convex, a.concave and b.concave
+        if not self.size:
+            self.constant = self.linear = self.convex = self.concave = True
         self.parametric = a.parametric or b.parametric
         if a.remote or b.remote:
             self.remote = True
@@ -189,7 +195,7 @@ class Multiply(Scaling, Bilinear):
     title, takes_sparse = "multiply", True
 
     def __init__(self, lh_expr: Any, rh_expr: Any) -> None:
-        left, right = as_expression(lh_expr), as_expression(rh_expr)
+        left, right = paired(as_expression(lh_expr), as_expression(rh_expr))
         if left.labels or right.labels:
             self.labels = pair_entrywise(left, right)
         Bilinear.__init__(self, left, right, broadcast_shape(left, right))
@@ -219,7 +225,7 @@ class Divide(Multiply):
         if not denominator.constant:
             self.bend = None
         super().__init__(numerator, denominator)
-        if isinstance(denominator, Constant):
+        if isinstance(denominator, Constant) and self.size:
             self.coefficient(denominator.data.value)
 
     @property
@@ -249,6 +255,22 @@ class Divide(Multiply):
 
 builds("multiply")(Multiply)
 builds("divide")(Divide)
+
+
+@builds("*")
+def _star(a: Any, b: Any) -> Expression:
+    """a * b, entry by entry. It warns where other libraries would take a matrix product."""
+    product = Multiply(a, b)
+    left, right = product.args[0].shape, product.args[1].shape
+    if left and right and len(left) + len(right) > 2 and left[-1] == right[-2:][0] > 1:
+        writer = sys._getframe(2).f_globals.get("__name__", "")  # of the operator's caller
+        if not writer.startswith("proxmodel."):
+            warn(
+                f"{product} multiplies shapes {left} and {right} entry by entry, where CVXPY and "
+                "the matrix classes of NumPy and SciPy take the matrix product. Write @ for the "
+                "matrix product, or multiply(a, b) for the entrywise one."
+            )
+    return product
 
 
 @builds("add")

@@ -6,14 +6,16 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel.errors import ShapeError, UnsupportedError
 from proxmodel.expressions import traverse
 from proxmodel.expressions.data import as_dense
-from proxmodel.expressions.interop import make_libraries_defer, operator_of, refuse_product
+from proxmodel.expressions.interop import make_libraries_defer
+from proxmodel.expressions.members import ModelPart
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.linops import Array
 
@@ -24,6 +26,22 @@ _PICKLE_DEPTH = 40  # deeper graphs are pickled as flat lists
 # Signs and monotonicities are sets of these flags. Zero has both signs.
 NONNEG = INCREASING = 1
 NONPOS = DECREASING = 2
+# What is known of a square matrix is a set of these.
+SYMMETRIC, SKEW, PSD, NSD = 1, 2, 4, 8
+
+
+class Degree(NamedTuple):
+    """A polynomial of this power, or several of them that meet in pieces."""
+
+    power: int
+    has_pieces: bool
+
+
+PIECEWISE_LINEAR, QUADRATIC, PIECEWISE_QUADRATIC = (
+    Degree(1, True),
+    Degree(2, False),
+    Degree(2, True),
+)
 
 # The operators below build nodes that derive from Expression, so they find them here by name.
 _BUILDERS: dict[str, Callable[..., Any]] = {}
@@ -69,16 +87,18 @@ def _method(name: str) -> Callable[..., Any]:
     return method
 
 
-class Expression:
+class Expression(ModelPart):
     """A node of a model. It never changes, and knows its shape and curvature from the start."""
 
     title = "expression"  # its name in CVXPY, or ours
     options: dict[str, Any] = {}  # noqa: RUF012  # keyword arguments that rebuild it; read-only
     bend: int | None = 0  # of the operation alone: 1 convex, -1 concave, 0 affine, None neither
+    degree: Degree | None = None  # of an atom alone, if it is a polynomial piece by piece
     binding = TIGHT
     takes_sparse = False  # `numeric` accepts sparse matrices and operators
     labels: tuple[Any, ...] | None = None  # a pandas index, or None, for each axis
     remote = False  # it holds a Dask collection, whose rows stay on the workers
+    is_variable = False
     _signs: int | None = None
     _caches: tuple[str, ...] = ("positions", "simplified", "_loss")  # left out of a pickle
 
@@ -86,7 +106,8 @@ class Expression:
     __pandas_priority__ = 5000
 
     def __init__(self, args: tuple[Expression, ...], shape: Shape) -> None:
-        self.args, self.shape = args, shape
+        self.args: tuple[Expression, ...] = args
+        self.shape = shape
         self.size: int = math.prod(shape)
         constant, linear, parametric, depth = True, True, False, 0
         for arg in args:
@@ -97,8 +118,10 @@ class Expression:
                 self.remote = True
             if arg.depth > depth:
                 depth = arg.depth
+        if not self.size:
+            constant = linear = True
         bend = self.bend
-        self.constant: bool = constant  # it has no variable
+        self.constant: bool = constant  # it depends on no variable
         self.linear: bool = constant or (linear and bend == 0)  # no atom acts on a variable
         self.parametric: bool = parametric
         self.depth: int = check_depth(depth + 1)
@@ -156,7 +179,7 @@ class Expression:
         """NONNEG, NONPOS, both or 0. Found on demand, because it may take a pass over data."""
         if self._signs is None:
             for node in traverse.post_order([self], _unsigned_args):
-                node._signs = node.derive_signs()
+                node._signs = node.derive_signs() if node.size else NONNEG | NONPOS
         return self._signs or 0
 
     @cached_property
@@ -168,6 +191,8 @@ class Expression:
     def value(self) -> Any:
         """Its value at the variables' and parameters' values; None if one has none."""
         value = traverse.evaluate([self])[0]
+        if sp.issparse(value) and not _has_sparse_data(self):
+            value = as_dense(value)  # a large diagonal matrix is sparse only to save work
         if isinstance(value, np.ndarray):
             return value[()] if value.ndim == 0 else value if value.flags.owndata else value.copy()
         return value
@@ -209,7 +234,9 @@ class Expression:
         return self.concave
 
     def is_dcp(self, dpp: bool = False) -> bool:
-        """Whether the rules prove it convex or concave. Parameters need no further rule."""
+        """Whether the rules prove it convex or concave; with `dpp`, see `is_dpp`."""
+        if dpp and self.parametric:
+            return self.is_dcp() and any(build("curvature in parameters", self))
         return self.convex or self.concave
 
     def is_nonneg(self) -> bool:
@@ -230,19 +257,45 @@ class Expression:
     def is_matrix(self) -> bool:
         return self.ndim == 2 and 1 not in self.shape
 
-    def variables(self) -> list[Any]:
-        """Its variables, in order of appearance."""
-        return [n for n in traverse.post_order([self]) if not n.args and not n.constant]
+    def is_symmetric(self) -> bool:
+        """Whether it is known to equal its transpose. A scalar does."""
+        return bool(build("matrix traits", self) & SYMMETRIC)
 
-    def parameters(self) -> list[Any]:
-        """Its parameters, in order of appearance."""
-        return [n for n in traverse.post_order([self]) if not n.args and n.parametric]
+    is_hermitian = is_symmetric
+
+    def is_skew_symmetric(self) -> bool:
+        """Whether it is known to equal minus its transpose."""
+        return bool(build("matrix traits", self) & SKEW)
+
+    def is_psd(self) -> bool:
+        """Whether it is known to be symmetric and positive semidefinite."""
+        return bool(build("matrix traits", self) & PSD)
+
+    def is_nsd(self) -> bool:
+        """Whether it is known to be symmetric and negative semidefinite."""
+        return bool(build("matrix traits", self) & NSD)
+
+    def _roots(self) -> Sequence[Expression]:
+        return (self,)
+
+    def is_pwl(self) -> bool:
+        """Whether it is piecewise linear."""
+        return build("degree", self) in (Degree(1, False), PIECEWISE_LINEAR)
+
+    def is_quadratic(self) -> bool:
+        """Whether it is a polynomial of degree two at most."""
+        return build("degree", self) in (Degree(1, False), QUADRATIC)
+
+    def is_qpwa(self) -> bool:
+        """Whether it is a quadratic of piecewise affine parts, as a quadratic program's cost is."""
+        found = build("degree", self)
+        return found is not None and found.power <= 2
 
     # Operators
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
     __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
     __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", True)
     __pow__, __rpow__ = _operator("power"), _operator("power", True)
@@ -257,6 +310,7 @@ class Expression:
     sum, mean, max, min = _method("sum"), _method("mean"), _method("max"), _method("min")
     reshape, flatten = _method("reshape"), _method("vec")
     cumsum, trace = _method("cumsum"), _method("trace")
+    std, var, ptp = _method("std"), _method("var"), _method("ptp")
 
     def __pos__(self) -> Expression:
         return self
@@ -272,12 +326,11 @@ class Expression:
         return (self[i] for i in range(self.shape[0]))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, order = operator_of(ufunc, method, self)
-        return _BUILDERS[name](*inputs[::order])
+        name, operands = _BUILDERS["numpy ufunc"](self, ufunc, method, inputs, options)
+        return _BUILDERS[name](*operands)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        refuse_product(function, self)
-        return np.empty(0).__array_function__(function, (), args, options)  # NumPy's own
+        return build("numpy function", self, function, args, options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         # SciPy's sparse operators step aside for whatever converts to a 0-d object array.
@@ -305,7 +358,7 @@ class Expression:
         return Printer(latex=True)(self)
 
     def __str__(self) -> str:
-        return self.name()
+        return Printer()(self)
 
     def __repr__(self) -> str:
         return f"Expression({self}, {self.curvature}, {self.shape})"
@@ -331,6 +384,10 @@ def check_depth(depth: int) -> int:
             "length; for a recurrence, make each state a variable and each step a constraint."
         )
     return depth
+
+
+def _has_sparse_data(root: Expression) -> bool:
+    return any(sp.issparse(leaf.numeric()) for leaf in traverse.post_order([root]) if not leaf.args)
 
 
 def _unsigned_args(node: Expression) -> list[Expression]:

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
-from proxmodel.expressions.affine import broadcast_shape
-from proxmodel.expressions.base import Expression, as_expression, builds
+from proxmodel.expressions.affine import broadcast_shape, paired
+from proxmodel.expressions.base import Expression, as_expression, build, builds
 from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.dcp import require
+from proxmodel.expressions.members import ModelPart
 from proxmodel.expressions.printing import Printer
-from proxmodel.expressions.traverse import evaluate, post_order
+from proxmodel.expressions.traverse import evaluate
+from proxmodel.linops import Array
 
 
-class Constraint:
+class Constraint(ModelPart):
     """A relation between two expressions, `args`. A solve sets its `dual_value`."""
 
     symbols = ("", "")  # as text and as LaTeX
@@ -25,7 +27,8 @@ class Constraint:
 
     def __init__(self, lhs: Any, rhs: Any) -> None:
         infinite = self.allows_infinity
-        left, right = self.args = as_expression(lhs, infinite), as_expression(rhs, infinite)
+        left, right = paired(as_expression(lhs, infinite), as_expression(rhs, infinite))
+        self.args: tuple[Expression, ...] = (left, right)
         self.shape = broadcast_shape(left, right)
         self.expr: Expression = left - right
         self.dual_value: Any = None
@@ -34,6 +37,16 @@ class Constraint:
     def size(self) -> int:
         """The number of entries that it constrains."""
         return int(np.prod(self.shape))
+
+    @property
+    def ndim(self) -> int:
+        """The number of its axes."""
+        return len(self.shape)
+
+    @property
+    def constr_id(self) -> int:
+        """The same as `id`."""
+        return self.id
 
     def excess(self, lhs: Any, rhs: Any) -> Any:
         """By how much these values of its sides break it; 0 where they do not."""
@@ -58,6 +71,8 @@ class Constraint:
 
     def is_dcp(self, dpp: bool = False) -> bool:
         """Whether the rules prove that it describes a convex set."""
+        if dpp:
+            return self.is_dcp() and self._is_dcp_in_parameters()
         left, right = self.args
         if self.needs[0] == "affine":
             return left.is_affine() and right.is_affine()
@@ -69,11 +84,12 @@ class Constraint:
             for side, curvature in zip(self.args, self.needs, strict=True):
                 require(side, curvature, f"The constraint {self}")
 
-    def variables(self) -> list[Any]:
-        return [n for n in post_order(self.args) if not n.args and not n.constant]
-
-    def parameters(self) -> list[Any]:
-        return [n for n in post_order(self.args) if not n.args and n.parametric]
+    def _is_dcp_in_parameters(self) -> bool:
+        for side, need in zip(self.args, self.needs, strict=True):
+            convex, concave = build("curvature in parameters", side)
+            if not ((convex or need == "concave") and (concave or need == "convex")):
+                return False
+        return True
 
     def rebuild(self, args: Sequence[Expression]) -> Constraint:
         """The same relation between other expressions."""
@@ -86,6 +102,10 @@ class Constraint:
     def show(self, printer: Printer) -> str:
         """Its text or LaTeX."""
         return f"{printer(self.args[0])} {self.symbols[printer.latex]} {printer(self.args[1])}"
+
+    def name(self) -> str:
+        """Its text."""
+        return str(self)
 
     def latex(self) -> str:
         """Its LaTeX, without dollar signs."""
@@ -142,18 +162,29 @@ class Inequality(Constraint):
 
 @builds(">>")
 class Semidefinite(Constraint):
-    """The symmetric part of lhs − rhs is positive semidefinite, and so is its dual."""
+    """The symmetric part of lhs − rhs is positive semidefinite, and so is its dual.
+
+    With more than two axes, that holds for each matrix of the batch.
+    """
 
     symbols = (">>", r"\succeq")
 
     def __init__(self, lhs: Any, rhs: Any) -> None:
         super().__init__(lhs, rhs)
-        if len(self.shape) != 2 or self.shape[0] != self.shape[1]:
+        if len(self.shape) < 2 or self.shape[-2] != self.shape[-1]:
             raise ShapeError(f"{self} needs square matrices, not shape {self.shape}.")
+
+    def matrices(self) -> list[tuple[Expression, Array | None]]:
+        """Each matrix of lhs − rhs, with its flat positions if it is one of a batch."""
+        if self.ndim == 2:
+            return [(self.expr, None)]
+        batch = np.ndindex(self.shape[:-2])
+        return [(self.expr[at], self.expr.positions[at].ravel()) for at in batch]
 
     def excess(self, lhs: Any, rhs: Any) -> Any:
         difference = lhs - rhs
-        return np.maximum(-np.linalg.eigvalsh(difference + difference.T)[0] / 2, 0.0)
+        twice = np.linalg.eigvalsh(difference + np.swapaxes(difference, -1, -2))
+        return np.max(-twice / 2, axis=-1, initial=0.0)
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         return args[0] >> args[1]

@@ -44,10 +44,13 @@ def ingest(raw: Any, role: str = "", infinite: bool = False) -> Data:
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(raw, pandas.DataFrame | pandas.Series):
         return _labelled(raw, role, infinite)
+    if _is_xarray(raw) and not is_dask(raw):
+        labels = tuple(getattr(raw, "indexes", {}).get(axis) for axis in raw.dims)
+        return ingest(raw.to_numpy(), role, infinite)._replace(labels=labels or None)
     if isinstance(raw, np.ma.MaskedArray) and np.ma.is_masked(raw):
         where = _position(np.argwhere(np.ma.getmaskarray(raw))[0])
         raise DataError(f"{_called(raw, role)} has a masked entry{where}. Fill or drop it.")
-    if hasattr(raw, "__dask_graph__"):
+    if is_dask(raw):
         raise UnsupportedError("A Dask collection cannot stand here. Call .compute() on it.")
     try:
         array = np.asarray(raw)
@@ -57,6 +60,19 @@ def ingest(raw: Any, role: str = "", infinite: bool = False) -> Data:
             "To join expressions, use hstack or vstack."
         ) from error
     return _dense(array, role, infinite)
+
+
+def _is_xarray(value: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, xarray.DataArray | xarray.Variable)
+
+
+def is_dask(value: Any) -> bool:
+    """Whether `value` is computed by Dask. Wrappers have its protocol whatever they hold."""
+    if not hasattr(value, "__dask_graph__"):
+        return False
+    # Asking a DataFrame of Dask's own for its graph would optimise it.
+    return type(value).__module__.startswith("dask") or value.__dask_graph__() is not None
 
 
 def is_operator(value: Any) -> bool:
@@ -116,7 +132,7 @@ def _fingerprint(matrix: Any) -> Array:
 
 def _dense(array: Array, role: str, infinite: bool) -> Data:
     if array.size == 0:
-        raise DataError(f"{_called(array, role)} is empty. Every axis needs at least one entry.")
+        return Data(np.zeros(array.shape))
     if array.dtype.kind == "O":
         array = _from_objects(array, role)
     epsilon = _precision(array, role)
@@ -190,7 +206,7 @@ def _sparse(raw: Any, role: str, infinite: bool) -> Data:
 def _operator(raw: Any, role: str) -> Data:
     name = _called(raw, role)
     if 0 in raw.shape:
-        raise DataError(f"{name} is empty. Every axis needs at least one entry.")
+        return Data(np.zeros(raw.shape))
     epsilon = _EPSILON if raw.dtype is None else _precision(raw, role)
     x, y = probe(raw.shape[1]), probe(raw.shape[0] + 1)[1:]
     try:

@@ -1,7 +1,8 @@
 """Is a symmetric matrix positive semidefinite, up to the rounding of its entries?
 
 The matrix is scaled to a unit diagonal, so the answer does not depend on units. It passes if a
-Cholesky factorisation succeeds after a shift that covers the rounding.
+Cholesky factorisation succeeds after a shift that covers the rounding. Scaling would magnify a row
+of nothing but rounding, as a constant's is in a covariance, so such rows are left out.
 """
 
 from __future__ import annotations
@@ -13,23 +14,65 @@ from proxmodel.expressions.data import COPY_LIMIT, as_dense, probe
 from proxmodel.linops import Array, Matrix, scale_columns, scale_rows
 
 _SMALLEST_SHIFT = 1e-9
+# A row is noise if it is negligible, by CVXPY's absolute measure or beside the largest entry, and
+# also far below every other row. Rows in small units shade into the others, and are checked.
+_NOISE, _NOISE_ROUNDINGS, _NOISE_GAP = 1e-10, 256, 1e-5
 _DENSE_ORDER = 400  # up to here, dense factorisations and eigenvalues beat sparse ones
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
-    """(M + Mᵀ)/2. A large matrix that is symmetric already is not copied."""
+    """(M + Mᵀ)/2. Where it is quick to see that M is symmetric already, it is not copied."""
     if matrix.size > COPY_LIMIT and isinstance(matrix, np.ndarray):
         root = np.sqrt(np.abs(matrix.diagonal()))
         root[root == 0] = root.max() or 1.0
         v = probe(len(root)) / root
         if (np.abs(matrix @ v - v @ matrix) <= 1e-14 * len(root) * root).all():
             return matrix
+    is_compressed = sp.issparse(matrix) and matrix.format in ("csr", "csc")
+    if is_compressed and matrix.nnz <= COPY_LIMIT and _mirrors_itself(matrix):
+        return matrix if matrix.format == "csr" else matrix.T
     half = 0.5 * (matrix + matrix.T)
     return half if isinstance(half, np.ndarray) else half.tocsr()
 
 
+def _rows_of(csr: Matrix) -> Array:
+    return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
+
+
+def _mirrors_itself(csr: Matrix) -> bool:
+    """Whether M is stored exactly as Mᵀ would be. It builds no SciPy matrix, which is slow."""
+    rows, by_column = _rows_of(csr), np.argsort(csr.indices, kind="stable")
+    return (
+        np.array_equal(csr.indices[by_column], rows)
+        and np.array_equal(rows[by_column], csr.indices)
+        and np.array_equal(csr.data[by_column], csr.data)
+    )
+
+
 def is_semidefinite(matrix: Matrix, epsilon: float) -> bool:
     """Whether a symmetric matrix, whose entries were rounded to `epsilon`, is PSD."""
+    if _is_semidefinite_when_scaled(matrix, epsilon):
+        return True
+    signal = _signal_rows(matrix, epsilon)
+    return len(signal) < matrix.shape[0] and _is_semidefinite_when_scaled(
+        matrix[signal][:, signal], epsilon
+    )
+
+
+def _signal_rows(matrix: Matrix, epsilon: float) -> Array:
+    """The rows that hold more than rounding."""
+    diagonal = matrix.diagonal()
+    sizes = np.maximum(*(np.abs(as_dense(end(axis=1))).ravel() for end in (matrix.max, matrix.min)))
+    order = np.argsort(sizes)
+    least_of_the_rest = np.minimum.accumulate(diagonal[order][::-1])[::-1][1:]
+    negligible = max(_NOISE, _NOISE_ROUNDINGS * epsilon * diagonal.max())
+    cuts = np.flatnonzero(
+        sizes[order[:-1]] <= np.minimum(negligible, _NOISE_GAP * least_of_the_rest)
+    )
+    return np.sort(order[cuts[-1] + 1 :] if len(cuts) else order)
+
+
+def _is_semidefinite_when_scaled(matrix: Matrix, epsilon: float) -> bool:
     if matrix.shape[0] <= _DENSE_ORDER:
         matrix = as_dense(matrix)
     diagonal = matrix.diagonal()
@@ -92,7 +135,8 @@ def extreme_eigenvalues(matrix: Matrix) -> tuple[float, float]:
 def is_diagonal(matrix: Matrix) -> bool:
     """Whether every entry off the diagonal is zero."""
     if not isinstance(matrix, np.ndarray):
-        return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+        csr = matrix.tocsr()
+        return not csr.data[_rows_of(csr) != csr.indices].any()
     if matrix[0, 1:].any():
         return False
     return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
@@ -103,7 +147,11 @@ def square_root(matrix: Matrix) -> Array:
     root = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     if is_diagonal(matrix):
         return root
+    epsilon = float(np.finfo(float).eps)
+    signal = _signal_rows(matrix, epsilon)
+    if len(signal) < len(root) and not _is_semidefinite_when_scaled(matrix, epsilon):
+        root = root * np.isin(np.arange(len(root)), signal)
     scale = 1 / np.where(root > 0, root, np.inf)
     values, vectors = np.linalg.eigh(as_dense(matrix) * scale * scale[:, None])
-    kept = values >= len(values) * np.finfo(float).eps * values[-1]
+    kept = values >= len(values) * epsilon * values[-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T * root

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import itertools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -11,25 +11,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.errors import DataError, ShapeError, UnsupportedError
+from proxmodel.errors import DataError, ShapeError
+from proxmodel.expressions.attributes import Attributes, check_declaration, conforming, project
 from proxmodel.expressions.base import (
     NONNEG,
     NONPOS,
     Expression,
     Shape,
-    as_expression,
     build,
     builds,
 )
-from proxmodel.expressions.data import Data, as_dense, ingest, is_operator
-from proxmodel.expressions.definite import extreme_eigenvalues, is_semidefinite, symmetric_part
+from proxmodel.expressions.data import Data, as_dense, ingest, is_dask, is_operator
 from proxmodel.expressions.interop import axis_labels, make_libraries_defer
-from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer
+from proxmodel.expressions.members import serial_numbers
+from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer, visible
 from proxmodel.linops import Array, Gather
-
-_ATTRIBUTES = frozenset(("nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"))
-_UNSUPPORTED = frozenset(("integer", "boolean", "complex", "imag", "hermitian", "diag", "sparsity"))
-_serial = itertools.count(1)  # only for default names: a leaf's identity is the object itself
 
 
 class Leaf(Expression):
@@ -62,7 +58,7 @@ class Constant(Leaf):
     data: Data
 
     def __init__(self, value: Any, name: str | None = None) -> None:
-        self.data = value if isinstance(value, Data) else ingest(value, name or "")
+        self.data = value if isinstance(value, Data) else ingest(value, visible(name or ""))
         self.shape, self.labels, self._name = self.data.value.shape, self.data.labels, name
         self.size = 1
         for length in self.shape:
@@ -90,7 +86,7 @@ class Constant(Leaf):
 
 @builds("constant")
 def _checked(value: Any, infinite: bool) -> Expression:
-    if hasattr(value, "__dask_graph__"):
+    if is_dask(value):
         return build("dask data", value)
     return Constant(ingest(value, "", infinite))
 
@@ -113,101 +109,108 @@ class Declared(Leaf):
         self.shape, self.size = _as_shape(shape)
         if name is not None and not isinstance(name, str):
             raise DataError(f"A name must be a string, not {name!r}. A shape is one tuple: (m, n).")
-        self.id = next(_serial)
+        self.id = next(serial_numbers)  # only a name: a leaf's identity is the object itself
         self._name = f"{self.prefix}{self.id}" if name is None else name
-        self.attributes = {k: v for k, v in attributes.items() if v is not None and v is not False}
+        self.attributes = Attributes(
+            {k: v for k, v in attributes.items() if v is not None and v is not False}
+        )
         self.symmetric = False
         if self.attributes:
-            self._check_attributes()
+            check_declaration(self)
+            self.symmetric = self.attributes.symmetric
         make_libraries_defer(Expression)
-
-    def _check_attributes(self) -> None:
-        attributes = self.attributes
-        for key in attributes.keys() - _ATTRIBUTES:
-            if key in _UNSUPPORTED:
-                raise UnsupportedError(
-                    f"{self} is declared {key}, which proxmodel does not support. "
-                    "It solves convex models of real, continuous variables; CVXPY has the rest."
-                )
-            raise DataError(f"{key!r} is not an attribute. Choose from {sorted(_ATTRIBUTES)}.")
-        self.symmetric = not attributes.keys().isdisjoint(("symmetric", "PSD", "NSD"))
-        if self.symmetric and (self.ndim != 2 or self.shape[0] != self.shape[1]):
-            raise ShapeError(f"{self} is symmetric, so it must be square, not {self.shape}.")
-        if "bounds" in attributes:
-            bounds = attributes["bounds"]
-            if not hasattr(bounds, "__len__") or len(bounds) != 2:
-                raise DataError(f"The bounds of {self} must be a pair [lower, upper].")
-            lower, upper = attributes["bounds"] = [self._bound(bound) for bound in bounds]
-            fixed = isinstance(lower, Constant) and isinstance(upper, Constant)
-            if fixed and np.any(lower.array() > upper.array()):
-                raise DataError(f"A lower bound of {self} is above its upper bound.")
-
-    def _bound(self, raw: Any) -> Any:
-        if raw is None:
-            return None
-        bound = as_expression(raw, infinite=True)
-        if not bound.constant:
-            raise DataError(f"The bound {bound} of {self} has a variable. Write a constraint.")
-        if bound.shape not in ((), self.shape):
-            raise ShapeError(f"{self} has shape {self.shape}, but a bound has {bound.shape}.")
-        return bound
-
-    def _declared_signs(self) -> int:
-        keys = self.attributes.keys()
-        return NONNEG * bool(keys & {"nonneg", "pos"}) | NONPOS * bool(keys & {"nonpos", "neg"})
 
     def derive_signs(self) -> int:
         lower, upper = self.attributes.get("bounds", (None, None))
-        signs = self._declared_signs()
+        signs = self.attributes.signs
         signs |= 0 if lower is None else lower.signs & NONNEG
         return signs | (0 if upper is None else upper.signs & NONPOS)
 
     def _validated(self, raw: Any, infinite: bool) -> Data:
-        role = f"The value of {self._name}"
+        role = f"The value of {visible(self._name)}"
         data = ingest(raw, role, infinite)
         value = data.value
         if value.shape != self.shape:
             raise ShapeError(f"{role} has shape {value.shape}, but must have {self.shape}.")
-        if not self.attributes:
-            return data
-        if is_operator(value):
-            raise DataError(f"{role} is an operator, so its attributes cannot be checked.")
-        lower, upper = self.attributes.get("bounds", (None, None))
-        signs = self._declared_signs()
-        if (signs & NONNEG and value.min() < 0) or (signs & NONPOS and value.max() > 0):
-            raise DataError(f"{role} must be {'nonnegative' if signs & NONNEG else 'nonpositive'}.")
-        for bound, outside in ((lower, np.less), (upper, np.greater)):
-            if isinstance(bound, Constant) and outside(as_dense(value), bound.array()).any():
-                raise DataError(f"{role} must lie within its bounds.")
-        if self.symmetric:
-            self._check_matrix(data, role)
-        return data
+        return conforming(self.attributes, data, role) if self.attributes else data
 
-    def _check_matrix(self, data: Data, role: str) -> None:
-        half = symmetric_part(data.value)
-        if half is not data.value and abs(half - data.value).max() > (
-            data.epsilon**0.5 * abs(half).max()
-        ):
-            raise DataError(f"{role} must be symmetric. Use (M + M.T) / 2.")
-        for key, sign in (("PSD", 1), ("NSD", -1)):
-            if key in self.attributes and not is_semidefinite(sign * half, data.epsilon):
-                worst = extreme_eigenvalues(half)[sign < 0]
-                raise DataError(f"{role} must be {key}, but has the eigenvalue {worst:.3g}.")
+    def project(self, val: Any) -> Any:
+        """The value nearest to `val` that its attributes allow. Only fixed bounds count."""
+        value = as_dense(ingest(val, "The value to project").value)
+        if value.shape != self.shape:
+            raise ShapeError(f"{self} has shape {self.shape}, so it has no value of {value.shape}.")
+        return project(self.attributes, value)
+
+    def project_and_assign(self, val: Any) -> None:
+        """Set `value` to the projection of `val`."""
+        self.value = self.project(val)  # type: ignore[misc]
+
+    @property
+    def bounds(self) -> list[Any] | None:
+        """[lower, upper] as declared: arrays, or expressions where they hold parameters."""
+        if "bounds" not in self.attributes:
+            return None
+        return [
+            np.array(end)
+            if bound is None
+            else bound
+            if bound.parametric
+            else np.array(bound.array())
+            for bound, end in zip(self.attributes["bounds"], (-np.inf, np.inf), strict=True)
+        ]
+
+    def get_bounds(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each entry, from its sign and its fixed bounds."""
+        lower, upper = self.attributes.ends()
+        upper = np.minimum(upper, 1.0) if self.attributes["boolean"] is True else upper
+        return np.broadcast_to(lower, self.shape), np.broadcast_to(upper, self.shape)
+
+    @property
+    def sparse_idx(self) -> tuple[Array, ...] | None:
+        """The coordinates of its `sparsity` pattern, row by row; None if it has none."""
+        return self.attributes.get("sparsity")
+
+    @property
+    def value_sparse(self) -> Any:
+        """Its value as a COO array, with an entry for each place in its pattern."""
+        value, pattern = self.numeric(), self.attributes.pattern(self.shape)
+        if value is None or pattern is None:
+            return None if value is None else sp.coo_array(value, copy=True)
+        coordinates = np.unravel_index(pattern, self.shape)
+        return sp.coo_array((np.array(value[coordinates]), coordinates), shape=self.shape)
+
+    @value_sparse.setter
+    def value_sparse(self, raw: Any) -> None:
+        self.value = raw  # type: ignore[misc]
+
+    def is_pos(self) -> bool:
+        return "pos" in self.attributes
+
+    def is_neg(self) -> bool:
+        return "neg" in self.attributes
+
+    def is_diag(self) -> bool:
+        return "diag" in self.attributes
+
+    def name(self) -> str:
+        return self._name
 
     def show(self, printer: Printer) -> str:
         return printer.name(self._name)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.shape}, {self._name})"
+        return f"{type(self).__name__}({self.shape}, {self})"
 
     def _cvxpy_attributes(self) -> dict[str, Any]:
-        return {key: True for key in self.attributes if key != "bounds"}
+        listed = {k: v for k, v in self.attributes.items() if k != "bounds"}
+        return {key: value if isinstance(value, tuple) else True for key, value in listed.items()}
 
 
 class Parameter(Declared):
     """A constant whose `value` can be set again between solves.
 
-    It takes the attributes of `Variable`. A weight of a convex term needs `nonneg=True`.
+    It takes the attributes of `Variable`, and also `integer` and `boolean`. A weight of a convex
+    term needs `nonneg=True`.
     """
 
     prefix, parametric = "param", True
@@ -245,6 +248,7 @@ class Parameter(Declared):
         lent, data = self._lent, self.data
         if lent is not None and data is not None and not np.array_equal(lent, data.value):
             self.value = lent.copy()
+            lent[...] = self.data.value  # type: ignore[union-attr]  # as it was accepted
             self._lent = lent
 
     def numeric(self, *values: Any) -> Any:
@@ -253,26 +257,36 @@ class Parameter(Declared):
 
     def to_cvxpy(self, cp: Any, args: Any) -> Any:
         attributes = self._cvxpy_attributes()
-        if self.signs and not self._declared_signs():
+        if self.signs and not self.attributes.signs:
             attributes["nonneg" if self.signs & NONNEG else "nonpos"] = True
-        value = None if self.data is None else self.array()
-        return cp.Parameter(self.shape, self._name, value, **attributes)
+        twin = cp.Parameter(self.shape, self._name, **attributes)
+        # The value is checked already, and CVXPY's absolute tolerances fail on large data.
+        twin.save_value(None if self.data is None else np.array(self.array()))
+        return twin
 
 
 class Variable(Declared):
     """An unknown of the given shape. After a solve, `value` holds its optimal value.
 
-    Attributes: `nonneg`, `nonpos`, `bounds=[lower, upper]`, `symmetric`, `PSD`, `NSD`.
+    Attributes: `nonneg`, `nonpos`, `bounds=[lower, upper]`, `symmetric`, `PSD`, `NSD`, `diag`,
+    and `sparsity=(rows, columns)`.
     """
 
-    prefix, constant = "var", False
+    prefix, constant, is_variable = "var", False, True
 
     def __init__(self, shape: Any = (), name: str | None = None, **attributes: Any) -> None:
         initial = attributes.pop("value", None)
         super().__init__(shape, name, attributes)
         self._value: Array | None = None
-        # A symmetric matrix is stored as its upper triangle.
-        self.stored_size = self.shape[0] * (self.shape[0] + 1) // 2 if self.symmetric else self.size
+        self.stored_size = self.size
+        self.packed = bool(self.attributes and self.packing)  # x has only some of its entries
+        if self.symmetric:
+            self.stored_size = math.prod(self.shape[:-1]) * (self.shape[-1] + 1) // 2
+        elif self.packed:
+            # An empty pattern still stores one number, which no entry reads.
+            self.stored_size = max(len(self.stored_positions()), min(self.size, 1))
+        if not self.size:  # nothing is left to choose
+            self.constant = True
         if initial is not None:
             self.value = initial
 
@@ -290,7 +304,7 @@ class Variable(Declared):
         self._value = value
 
     def numeric(self, *values: Any) -> Any:
-        return self._value
+        return self._value if self.size else np.zeros(self.shape)
 
     def adopt_labels(self, axis: int, labels: Any) -> None:
         if labels is not None and -self.ndim <= axis and len(labels) == self.shape[axis]:
@@ -301,9 +315,9 @@ class Variable(Declared):
     @property
     def domain(self) -> list[Any]:
         """The constraints that its attributes stand for."""
-        if not self.attributes:
+        if not (self.attributes and self.size):
             return []
-        signs, attributes = self._declared_signs(), self.attributes
+        signs, attributes = self.attributes.signs, self.attributes
         lower, upper = attributes.get("bounds", (None, None))
         lowers = [b for b in (0.0 if signs & NONNEG else None, lower) if b is not None]
         uppers = [b for b in (0.0 if signs & NONPOS else None, upper) if b is not None]
@@ -311,15 +325,31 @@ class Variable(Declared):
         found += [self >> 0.0] if "PSD" in attributes else []
         return found + ([self << 0.0] if "NSD" in attributes else [])
 
+    @property
+    def packing(self) -> dict[str, Any]:
+        """The attribute, if any, by which fewer numbers than entries are stored."""
+        if self.symmetric:
+            return {"symmetric": True}
+        return {key: self.attributes[key] for key in ("diag", "sparsity") if key in self.attributes}
+
+    def stored_positions(self) -> Array:
+        """The flat positions of the stored entries: its pattern, its upper triangle, or all."""
+        if self.symmetric:
+            return np.flatnonzero(np.triu(np.ones(self.shape, bool)))
+        pattern = self.attributes.pattern(self.shape)
+        return np.arange(self.size) if pattern is None else pattern
+
     def reader(self, start: int, columns: int) -> Gather:
         """The isometry from x, where it is stored from `start` on, to its entries."""
-        if not self.symmetric:
+        if not self.packed:
             return Gather.window(start, start + self.size, columns)
-        rows, across = np.triu_indices(self.shape[0])
-        index = np.empty(self.shape, np.intp)
-        index[rows, across] = index[across, rows] = start + np.arange(len(rows))
-        scale = np.where(np.eye(self.shape[0], dtype=bool), 1.0, 0.5**0.5)
-        return Gather(index.ravel(), columns, scale.ravel())
+        stored = self.stored_positions()
+        index, scale = np.zeros(self.shape, np.intp), np.zeros(self.shape)
+        index.flat[stored], scale.flat[stored] = np.arange(len(stored)), 1.0
+        if self.symmetric:
+            index = np.maximum(index, np.swapaxes(index, -1, -2))
+            scale[...] = np.where(np.eye(self.shape[-1], dtype=bool), 1.0, 0.5**0.5)
+        return Gather(start + index.ravel(), columns, scale.ravel())
 
     def to_cvxpy(self, cp: Any, args: Any) -> Any:
         """The CVXPY variable. Bounds that hold a parameter are left to `domain`."""
@@ -334,10 +364,12 @@ def _as_shape(raw: Any) -> tuple[Shape, int]:
     try:
         shape = tuple(map(operator.index, raw if isinstance(raw, Iterable) else (raw,)))
     except TypeError:
-        shape = (0,)
+        shape = (-1,)
     size = 1
     for length in shape:
-        if length < 1:
-            raise ShapeError(f"{raw!r} is not a shape. Give a positive integer or a tuple of them.")
+        if length < 0:
+            raise ShapeError(
+                f"{raw!r} is not a shape. Give a count of entries, or a tuple of them."
+            )
         size *= length
     return shape, size

@@ -18,12 +18,19 @@ _ESCAPES = {
     '"': "''",
     "`": "'",
     " ": r"\ ",
-    "\n": r"\ ",
 } | {character: "\\" + character for character in "_%$#{}"}
+
+
+def visible(text: str) -> str:
+    """The text with each control character, line break or invisible mark spelled as in Python."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def escape_latex(name: str) -> str:
     """A name made safe for LaTeX's math mode, and for the HTML around it."""
+    name = visible(name)
     escaped = "".join(_ESCAPES.get(character, character) for character in name)
     return escaped if len(name) == 1 else rf"\mathrm{{{escaped}}}"
 
@@ -56,7 +63,7 @@ class Printer:
 
     def name(self, name: str) -> str:
         """A name that the user chose."""
-        return escape_latex(name) if self.latex else name
+        return escape_latex(name) if self.latex else visible(name)
 
     def call(self, name: str, items: list[str]) -> str:
         """name(item, item, …)."""

@@ -1,4 +1,4 @@
-"""Nodes that only move entries: indexing, transposes, reshapes, stacks and diagonals.
+"""Nodes that only move entries: indexing, transposes, reshapes and stacks.
 
 Each is a NumPy function. Applied to the arguments' positions instead of their values, the same
 function tells where every entry comes from.
@@ -19,6 +19,8 @@ from proxmodel.expressions.base import Expression, as_expression, builds
 from proxmodel.expressions.printing import TIGHT, Printer, show_key
 from proxmodel.linops import Array, Gather, LinOp
 
+_EAGER_SIZE = 4096  # entries; a larger argument's positions are not listed until a solve needs them
+
 
 class Rearrange(Affine):
     """Each entry is one entry of an argument."""
@@ -29,7 +31,7 @@ class Rearrange(Affine):
     def __init__(self, *args: Expression) -> None:
         self.args = args
         try:
-            if len(args) == 1 and not (args[0].constant or args[0].remote):
+            if len(args) == 1 and args[0].size <= _EAGER_SIZE and not args[0].constant:
                 moved = self.numeric(args[0].positions)
                 self.origins = moved.ravel()
             else:
@@ -37,8 +39,6 @@ class Rearrange(Affine):
         except (ValueError, IndexError, TypeError) as error:
             shapes = ", ".join(str(arg.shape) for arg in args[:6])
             raise ShapeError(f"{self} cannot be formed from shape {shapes}: {error}.") from None
-        if moved.size == 0:
-            raise ShapeError(f"{self} has no entries: {args[0]} has shape {args[0].shape}.")
         super().__init__(args, moved.shape)
 
     @property
@@ -49,6 +49,8 @@ class Rearrange(Affine):
     @cached_property
     def origins(self) -> Array:
         """For each entry, its position among the joined arguments."""
+        if len(self.args) == 1:
+            return self.numeric(self.args[0].positions).ravel()
         pairs = zip(self.args, self.starts, strict=False)
         return self.numeric(*[arg.positions + start for arg, start in pairs]).ravel()
 
@@ -93,7 +95,8 @@ def _own_key(key: Any) -> Any:
         return key
     if isinstance(key, Expression):
         raise DataError(f"{key} cannot be an index. Use integers, slices or a boolean mask.")
-    return np.array(key)
+    array = np.array(key)
+    return array if array.size or array.dtype == bool else array.astype(np.intp)
 
 
 @builds("transpose")
@@ -120,6 +123,31 @@ class Transpose(Rearrange):
         return rf"{{{base}}}^\top" if printer.latex else f"{base}.T"
 
 
+def permute_dims(expr: Any, axes: Sequence[int]) -> Expression:
+    """The expression with its axes in the order `axes`."""
+    return Transpose(expr, axes)
+
+
+def swapaxes(expr: Any, axis1: int, axis2: int) -> Expression:
+    """The expression with two axes exchanged."""
+    expr = as_expression(expr)
+    (first,), (second,) = checked_axes(expr, axis1), checked_axes(expr, axis2)
+    axes = list(range(expr.ndim))
+    axes[first], axes[second] = second, first
+    return Transpose(expr, axes)
+
+
+def moveaxis(expr: Any, source: Any, destination: Any) -> Expression:
+    """The expression with the axes `source` moved to `destination`; the rest keep their order."""
+    expr = as_expression(expr)
+    moved, places = checked_axes(expr, source), checked_axes(expr, destination)
+    if len(moved) != len(places):
+        raise ShapeError(f"moveaxis cannot move {len(moved)} axes of {expr} to {len(places)}.")
+    placed = dict(zip(places, moved, strict=True))
+    others = (axis for axis in range(expr.ndim) if axis not in moved)
+    return Transpose(expr, [placed[i] if i in placed else next(others) for i in range(expr.ndim)])
+
+
 @builds("reshape")
 class reshape(Rearrange):
     """The entries in a new shape, read column by column unless `order="C"`."""
@@ -136,6 +164,10 @@ class reshape(Rearrange):
     def numeric(self, *values: Any) -> Any:
         return np.reshape(values[0], self.options["shape"], order=self.options["order"])
 
+    def linear_map(self, values: Sequence[Any]) -> LinOp:
+        keeps_order = self.options["order"] == "C"
+        return Gather.identity(self.size) if keeps_order else super().linear_map(values)
+
 
 class broadcast_to(Rearrange):
     """The expression repeated to fill `shape`."""
@@ -148,6 +180,16 @@ class broadcast_to(Rearrange):
 
     def numeric(self, *values: Any) -> Any:
         return np.broadcast_to(values[0], self.options["shape"])
+
+
+def promote(expr: Any, shape: Any) -> Expression:
+    """A scalar repeated to fill `shape`."""
+    expr = as_expression(expr)
+    if expr.shape == tuple(shape):
+        return expr
+    if expr.size != 1:
+        raise ShapeError(f"promote takes a scalar, but {expr} has shape {expr.shape}.")
+    return broadcast_to(reshape(expr, ()) if expr.shape else expr, tuple(shape))
 
 
 class Stack(Rearrange):
@@ -211,8 +253,13 @@ def stack(arrays: Iterable[Any], axis: int = 0) -> Expression:
 
 
 def bmat(block_lists: Iterable[Iterable[Any]]) -> Expression:
-    """A block matrix, from a list of rows of blocks."""
-    return vstack([hstack(row) for row in block_lists])
+    """A block matrix, from a list of rows of blocks. A scalar is 1 x 1, and a vector a row."""
+    return vstack([hstack(map(_as_block, row)) for row in block_lists])
+
+
+def _as_block(block: Any) -> Expression:
+    block = as_expression(block)
+    return block if block.ndim > 1 else reshape(block, (1, block.size), "C")
 
 
 @builds("vec")
@@ -220,6 +267,11 @@ def vec(X: Any, order: str | None = None) -> Expression:
     """The entries as a vector, column by column unless `order="C"`."""
     X = as_expression(X)
     return X if X.ndim == 1 else reshape(X, X.size, order)
+
+
+def deep_flatten(x: Any) -> Expression:
+    """The entries of an expression, or of a nested list of them, as a vector, column by column."""
+    return hstack(map(deep_flatten, x)) if isinstance(x, list) else vec(x)
 
 
 def squeeze(expr: Any, axis: Any = None) -> Expression:
@@ -235,24 +287,9 @@ def take(x: Expression, positions: Array) -> Expression:
     return vec(x, "C")[positions]
 
 
-def diag(expr: Any, k: int = 0) -> Expression:
-    """The k-th diagonal of a square matrix, or the matrix with a vector on that diagonal."""
+def square_matrix(expr: Any, user: str, batch: bool = False) -> Expression:
+    """The expression, which the function `user` needs to be a square matrix, or a `batch`."""
     expr = as_expression(expr)
-    if expr.is_vector():
-        # Position 0 of the padded vector is a zero.
-        return hstack([0.0, vec(expr)])[np.diag(np.arange(1, expr.size + 1), k)]
-    return take(expr, np.diag(square_matrix(expr, "diag").positions, k))
-
-
-def upper_tri(expr: Any) -> Expression:
-    """The entries above the diagonal, row by row, as a column."""
-    expr = square_matrix(expr, "upper_tri")
-    return take(expr, expr.positions[np.triu_indices(expr.shape[0], 1)][:, None])
-
-
-def square_matrix(expr: Any, user: str) -> Expression:
-    """The expression, which the function `user` needs to be a square matrix."""
-    expr = as_expression(expr)
-    if expr.ndim != 2 or expr.shape[0] != expr.shape[1]:
+    if not (expr.ndim == 2 or (batch and expr.ndim > 2)) or expr.shape[-2] != expr.shape[-1]:
         raise ShapeError(f"{user} takes a square matrix, but {expr} has shape {expr.shape}.")
     return expr

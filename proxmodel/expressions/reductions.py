@@ -19,7 +19,8 @@ from proxmodel.expressions.affine import (
     reduced,
 )
 from proxmodel.expressions.base import Expression, as_expression, builds
-from proxmodel.expressions.rearrange import square_matrix, take, vec
+from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.rearrange import reshape, vec
 from proxmodel.linops import Array, Coordinates, LinOp, Matrix
 
 _EXPLICIT_ENTRIES = 500_000  # a larger convolution is applied by FFT
@@ -60,14 +61,9 @@ def sum(expr: Any, axis: Any = None, keepdims: bool = False) -> Expression:
 def mean(x: Any, axis: Any = None, keepdims: bool = False) -> Expression:
     """The average, over all entries or along `axis`."""
     total = Sum(as_expression(x), axis, keepdims)
-    return total / (total.args[0].size // total.size)
-
-
-@builds("trace")
-def trace(expr: Any) -> Expression:
-    """Σ Xᵢᵢ."""
-    expr = square_matrix(expr, "trace")
-    return Sum(take(expr, np.arange(0, expr.size, expr.shape[0] + 1)))
+    if total.size and not total.args[0].size:
+        raise ShapeError(f"{total.args[0]} has no entries, so it has no mean.")
+    return total / (total.args[0].size // total.size) if total.size else total
 
 
 def diff(x: Any, k: int = 1, axis: int = 0) -> Expression:
@@ -138,6 +134,8 @@ class convolve(Bilinear):
         left, right = as_expression(lh_expr), as_expression(rh_expr)
         if left.ndim > 1 or right.ndim > 1:
             raise ShapeError(f"convolve takes vectors, not shapes {left.shape} and {right.shape}.")
+        if not (left.size and right.size):
+            raise ShapeError(f"convolve needs entries in both {left} and {right}.")
         super().__init__(left, right, (left.size + right.size - 1,))
 
     def numeric(self, *values: Any) -> Any:
@@ -149,6 +147,18 @@ class convolve(Bilinear):
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         return cp.convolve(*(args if self.args[0].constant else args[::-1]))
+
+
+def conv(lh_expr: Any, rh_expr: Any) -> Expression:
+    """`convolve` by its older name, which also takes rows and columns, and then gives a column."""
+    left, right = as_expression(lh_expr), as_expression(rh_expr)
+    if not (left.is_vector() and right.is_vector()):
+        raise ShapeError(f"conv takes vectors, not shapes {left.shape} and {right.shape}.")
+    full = convolve(vec(left), vec(right))
+    return reshape(full, (full.size, 1), "C") if 2 in (left.ndim, right.ndim) else full
+
+
+reads("conv")(lambda node, left, right: conv(left, right))
 
 
 def _convolve(a: Array, b: Array) -> Array:

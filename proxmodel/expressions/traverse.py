@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from proxmodel.errors import ShapeError
 from proxmodel.expressions.data import as_dense
 
 
@@ -48,10 +49,17 @@ def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> l
 
 def apply(node: Any, values: list[Any]) -> Any:
     """The value of one node, given those of its arguments."""
+    if not node.size:
+        return np.zeros(node.shape)
     for value in values:
         if value is None:
             return None
-    return node.numeric(*(values if node.takes_sparse else map(as_dense, values)))
+    try:
+        return node.numeric(*(values if node.takes_sparse else map(as_dense, values)))
+    except (ValueError, IndexError):
+        if all(arg.size for arg in node.args):
+            raise
+        raise ShapeError(f"{node} has no value, because its argument has no entries.") from None
 
 
 def flatten_graph(root: Any, shallow: int) -> list[Any]:

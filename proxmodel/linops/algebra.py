@@ -53,16 +53,18 @@ def _merge(outer: LinOp, inner: LinOp) -> LinOp | None:
 
 
 def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:
+    if gather.is_identity:
+        return inner
     index, scale = gather.index, gather.scale
     if isinstance(inner, Gather):
         if inner.scale is not None:
             scale = inner.scale[index] if scale is None else scale * inner.scale[index]
-        return Gather(inner.index[index], inner.shape[1], scale)
-    if gather.is_identity:
-        return inner
+        return Gather(inner.reads(index), inner.shape[1], scale)
     if isinstance(inner, Coordinates):
         return inner.take_rows(gather)
     few = len(index) <= 1 or inner.entries * len(index) <= SMALL * inner.shape[0]
+    if few and isinstance(inner, Sparse) and inner.entries <= SMALL:
+        return inner.coordinates.take_rows(gather)  # SciPy takes longer to set up a matrix
     if few and isinstance(inner, Dense | Sparse):
         rows = inner.array[index]
         return from_matrix(rows if scale is None else scale_rows(rows, scale))
@@ -124,7 +126,9 @@ def _stack_explicit(parts: Sequence[LinOp]) -> LinOp:
     stacked = Stack(parts)
     merged = Coordinates(*stacked.triplets(), stacked.shape)
     if columns > 4 and 2 * merged.entries > stacked.shape[0] * columns:
-        return Dense(merged.matrix().toarray())
+        rows, across, values = merged.triplets()
+        flat = np.bincount(rows * columns + across, values, merged.shape[0] * columns)
+        return Dense(flat.reshape(merged.shape))
     return merged
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.linops.base import Array, LinOp, Matrix, dense
+from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, dense
+from proxmodel.linops.structural import Coordinates
 
 _PROBES = 16
 
@@ -66,8 +67,23 @@ class Sparse(LinOp):
     """A float64 CSR or CSC array without duplicates. Products also accept a matrix of columns."""
 
     def __init__(self, array: Matrix) -> None:
-        self.array, self._transpose = array, array.T
+        self.array = array
         self.shape, self.entries = array.shape, array.nnz
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.array.T
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """The same map, held as triplets."""
+        return Coordinates(*self.triplets(), self.shape)
+
+    def triplets(self) -> Triplets:
+        counts, minor = np.diff(self.array.indptr), self.array.indices.astype(np.intp)
+        major = np.repeat(np.arange(len(counts)), counts)
+        rows, columns = (major, minor) if self.array.format == "csr" else (minor, major)
+        return rows, columns, self.array.data
 
     def matvec(self, x: Array) -> Array:
         return self.array @ x

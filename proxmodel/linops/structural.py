@@ -34,6 +34,11 @@ class Gather(LinOp):
         index = self._index
         return np.arange(index.start, index.stop) if isinstance(index, range) else index
 
+    def reads(self, rows: Array) -> Array:
+        """The entry that each of these rows reads, in time proportional to their number."""
+        index = self._index
+        return index.start + rows if isinstance(index, range) else index[rows]
+
     @classmethod
     def identity(cls, size: int) -> Gather:
         """x itself."""
@@ -116,8 +121,7 @@ class Gather(LinOp):
         index, scale = self._index, None if self.scale is None else self.scale[rows]
         if isinstance(rows, slice):
             return Gather(index[rows], self.shape[1], scale)
-        read = index.start + rows if isinstance(index, range) else index[rows]
-        return Gather(read, self.shape[1], scale)
+        return Gather(self.reads(rows), self.shape[1], scale)
 
     def matrix(self) -> Matrix:
         pointers = np.arange(len(self.index) + 1)
@@ -176,14 +180,26 @@ class Coordinates(LinOp):
         if gather.is_diagonal:
             rows, columns, values = self._triplets
             return Coordinates(rows, columns, values * gather.values[rows], self.shape)
-        csr = self._csr
-        starts = csr.indptr[gather.index]
-        counts = csr.indptr[gather.index + 1] - starts
+        sorted_rows, columns, values = self._by_row
+        index = gather.index
+        starts = np.searchsorted(sorted_rows, index)
+        counts = np.searchsorted(sorted_rows, index, "right") - starts
         rows = np.repeat(np.arange(len(counts)), counts)
         where = np.arange(len(rows)) + (starts - np.cumsum(counts) + counts)[rows]
-        values = csr.data[where] * gather.values[rows]
         shape = (len(counts), self.shape[1])
-        return Coordinates(rows, csr.indices[where].astype(np.intp), values, shape)
+        return Coordinates(rows, columns[where], values[where] * gather.values[rows], shape)
+
+    @cached_property
+    def _by_row(self) -> Triplets:
+        """Each nonzero once, row by row. Left apart, repeats would double at each difference."""
+        rows, columns, values = self._triplets
+        order = np.argsort(rows.astype(np.int64) * self.shape[1] + columns, kind="stable")
+        rows, columns = rows[order], columns[order]
+        is_first = np.ones(len(rows), bool)
+        is_first[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+        first = np.flatnonzero(is_first)
+        totals = _totals(np.cumsum(is_first) - 1, values[order], len(first))
+        return rows[first[totals != 0]], columns[first[totals != 0]], totals[totals != 0]
 
 
 def _totals(index: Array, values: Array, size: int) -> Array:

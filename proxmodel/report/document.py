@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from proxmodel.composite import Formula
+from proxmodel.expressions.printing import visible
 
 _WIDTH, _NO_BREAK = 96, "\N{NO-BREAK SPACE}"
 _INDENTS = (("   ", "   "), ("   - ", "     "), ("       ", "         "))  # first row, later rows
-_MARKUP = re.compile(r"[\\$`*_\[\]<>&~|#\"\n\r]")
+_MARKUP = re.compile(r"[\\$`*_\[\]<>&~|#\"]")
 
 Piece = str | Formula
 
@@ -25,7 +26,7 @@ class Line(NamedTuple):
 
     def text(self) -> str:
         """The line, wrapped and indented for a terminal."""
-        words = "".join(p if isinstance(p, str) else _unbroken(p.text) for p in self.pieces)
+        words = "".join(_flat(p) if isinstance(p, str) else _unbroken(p.text) for p in self.pieces)
         first, rest = _INDENTS[self.depth]
         wrapper = textwrap.TextWrapper(
             _WIDTH, first, rest, break_long_words=False, break_on_hyphens=False
@@ -34,7 +35,7 @@ class Line(NamedTuple):
 
     def markdown(self) -> str:
         """The line as a Markdown paragraph or list item."""
-        words = "".join(_escaped(p) if isinstance(p, str) else f"${p.latex}$" for p in self.pieces)
+        words = "".join(_escaped(p) if isinstance(p, str) else f"${_math(p)}$" for p in self.pieces)
         return ("\n" + words + "\n", "- " + words, "    - " + words)[self.depth]
 
 
@@ -47,7 +48,7 @@ class Table(NamedTuple):
         """The rows, with the formulas aligned."""
         return "\n".join(
             textwrap.fill(
-                formula.text,
+                _flat(formula.text),
                 _WIDTH,
                 initial_indent=f"   {head:<11}",
                 subsequent_indent=" " * 16,
@@ -59,7 +60,7 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         """The rows as an array, without dollar signs."""
-        body = r" \\ ".join(rf"\text{{{head}}} & \displaystyle {f.latex}" for head, f in self.rows)
+        body = r" \\ ".join(rf"\text{{{head}}} & \displaystyle {_math(f)}" for head, f in self.rows)
         return rf"\begin{{array}}{{ll}} {body} \end{{array}}"
 
     def markdown(self) -> str:
@@ -99,8 +100,19 @@ class Document:
         )
 
 
+def _flat(words: str) -> str:
+    """Words that cannot start a line, or command a terminal."""
+    return visible(re.sub(r"\s", " ", words))
+
+
+def _math(formula: Formula) -> str:
+    """Its LaTeX on one line. A user's own atom may supply any text."""
+    return "".join(c if c.isprintable() else " " for c in formula.latex)
+
+
 def _unbroken(formula: str) -> str:
     """A formula that fits on a row is kept on one."""
+    formula = _flat(formula)
     return formula.replace(" ", _NO_BREAK) if len(formula) <= _WIDTH - 20 else formula
 
 
@@ -112,4 +124,4 @@ def _escaped(words: str) -> str:
         # MathJax reads the finished page, and only a tag stops it from pairing two delimiters.
         return f"<span>{entity}</span>" if match[0] in "$\\" else entity
 
-    return _MARKUP.sub(inert, words)
+    return _MARKUP.sub(inert, _flat(words))

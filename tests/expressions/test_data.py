@@ -98,7 +98,6 @@ def with_entry(value, dtype=float):
         (with_entry("7", object), r"'7' \(str\) at position \[2, 1\]"),
         (with_entry(None, object), r"None.*\[2, 1\]"),
         (A.astype(str), "strings"),
-        (np.zeros((0, 3)), "empty"),
         ([[1, 2, 3], [4]], "rectangular"),
         (LinearOperator(A.shape, A.dot), "no rmatvec"),
         (LinearOperator(A.shape, A.dot, (2 * A.T).dot), "not the transpose"),
@@ -218,7 +217,7 @@ def test_an_asymmetric_matrix_is_symmetrised(n):
         ("Variable(bounds=[1, 0])", "Data", "above its upper"),
         ("Variable(3, 4)", "Data", "one tuple"),
         ("x[3]", "Shape", r"x\[3\].*out of bounds"),
-        ("x[2:2]", "Shape", "no entries"),
+        ("mean(x[2:2])", "Shape", "no entries"),
         ("x + np.ones((3, 1))", "Shape", r"\(3,\).*\(3, 1\)"),
         ("np.ones((3, 2)) @ x", "Shape", "2 columns meet 3 rows"),
         ("Minimize(x)", "Shape", "scalar"),
@@ -226,8 +225,7 @@ def test_an_asymmetric_matrix_is_symmetrised(n):
         ("group_norm(x, [[0, 3]])", "Shape", "index 3"),
         ("Variable(integer=True)", "Unsupported", "integer"),
         ("Variable(complex=True)", "Unsupported", "complex"),
-        ("pm.geo_mean(x)", "Unsupported", "geo_mean is not supported"),
-        ("norm(x, 3)", "Unsupported", "p=3"),
+        ("pm.gmatmul(x)", "Unsupported", "gmatmul"),
         ("np.exp(x)", "Unsupported", "NumPy's exp"),
         ("x < 1", "Unsupported", "strict"),
     ],
@@ -242,7 +240,7 @@ def test_mistakes_are_explained(text, error, message):
 
 
 def test_hasattr_still_answers():
-    assert not hasattr(pm, "geo_mean") and not hasattr(pm, "nonsense")
+    assert not hasattr(pm, "gmatmul") and not hasattr(pm, "nonsense")
 
 
 def test_a_sum_of_very_many_terms():
@@ -302,12 +300,11 @@ def test_printing():
         (lambda A, x: np.dot(A, x), "operator @"),
         (lambda A, x: np.outer(A[0], x), "proxmodel's outer"),
         (lambda A, x: pm.sum(A.dot(x)), r"A @ x for A\.dot"),
-        (lambda A, x: A * x - A[:, 0], "matrix product is @"),
+        (lambda A, x: A.T * x, "matrix product is @"),
         (lambda A, x: cp.norm1(x), "one library"),
         (lambda A, x: pm.Minimize(pm.sqrt(pm.sum_squares(x))).check(), "write norm"),
         (lambda A, x: pm.Minimize(pm.log(pm.sum(pm.exp(x)))).check(), "write log_sum_exp"),
         (lambda A, x: pm.Minimize(x @ pm.log(x)).check(), "entr"),
-        (lambda A, x: pm.SolverError, "sets the status"),
     ],
 )
 def test_habits_from_other_libraries_get_a_remedy(mistake, remedy):

@@ -1,0 +1,235 @@
+"""What a variable or parameter may be declared to be, and the values that this allows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel.errors import DataError, ShapeError, UnsupportedError
+from proxmodel.expressions.base import NONNEG, NONPOS, Expression, Shape, as_expression
+from proxmodel.expressions.data import Data, as_dense, is_operator
+from proxmodel.expressions.definite import extreme_eigenvalues, is_semidefinite, symmetric_part
+from proxmodel.linops import Array
+
+_SYMMETRIC = ("symmetric", "PSD", "NSD")
+_WHOLE = ("integer", "boolean")
+_KNOWN = frozenset(
+    ("nonneg", "nonpos", "pos", "neg", "bounds", "diag", "sparsity", *_SYMMETRIC, *_WHOLE)
+)
+_COMPLEX = frozenset(("complex", "imag", "hermitian"))
+
+# How far CVXPY lets a value miss. Such a value is accepted, and moved onto its set.
+_ENTRY_SLACK = 1e-10
+_EIGENVALUE_SLACK = 1e-8
+
+
+class Attributes(dict[str, Any]):
+    """The attributes that were declared. As in CVXPY, any other reads as False."""
+
+    def __missing__(self, key: str) -> Any:
+        if key not in _KNOWN | _COMPLEX:
+            raise KeyError(key)
+        return None if key == "bounds" else False
+
+    @property
+    def signs(self) -> int:
+        """The signs that were declared as such, and not through bounds."""
+        nonneg = "nonneg" in self or "pos" in self or self["boolean"] is True
+        return NONNEG * nonneg | NONPOS * ("nonpos" in self or "neg" in self)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is symmetric, PSD or NSD."""
+        return not self.keys().isdisjoint(_SYMMETRIC)
+
+    def pattern(self, shape: Shape) -> Array | None:
+        """The sorted flat positions that may be nonzero; None if all may."""
+        if "sparsity" in self:
+            return np.ravel_multi_index(self["sparsity"], shape)
+        if "diag" in self:
+            n = shape[-1]
+            starts = n * n * np.arange(int(np.prod(shape[:-2])))
+            return (starts[:, None] + (n + 1) * np.arange(n)).ravel()
+        return None
+
+    def ends(self) -> tuple[Any, Any]:
+        """The lowest and highest value of each entry, from its sign and its fixed bounds."""
+        lower, upper = (
+            default if bound is None or bound.parametric else bound.array()
+            for bound, default in zip(
+                self["bounds"] or (None, None), (-np.inf, np.inf), strict=True
+            )
+        )
+        signs = self.signs
+        return (
+            np.maximum(lower, 0.0) if signs & NONNEG else lower,
+            np.minimum(upper, 0.0) if signs & NONPOS else upper,
+        )
+
+
+# Declaring
+
+
+def check_declaration(leaf: Any) -> None:
+    """Refuse attributes that do not fit the leaf, and put the others in their standard form."""
+    attributes, shape = leaf.attributes, leaf.shape
+    for key in attributes:
+        if key in _COMPLEX or (key in _WHOLE and leaf.is_variable):
+            raise UnsupportedError(
+                f"{leaf} is declared {key}, which proxmodel does not support. "
+                "It solves convex models of real, continuous variables; CVXPY has the rest."
+            )
+        if key not in _KNOWN:
+            raise DataError(f"{key!r} is not an attribute. Choose from {sorted(_KNOWN)}.")
+    if attributes.symmetric + ("diag" in attributes) + ("sparsity" in attributes) > 1:
+        raise DataError(f"{leaf} can be only one of diag, sparsity, and symmetric, PSD or NSD.")
+    is_square = len(shape) > 1 and shape[-1] == shape[-2]
+    if (attributes.symmetric or "diag" in attributes) and not is_square:
+        kind = "symmetric" if attributes.symmetric else "diagonal"
+        raise ShapeError(f"{leaf} is {kind}, so it must be square, not {shape}.")
+    for key in ("sparsity", *_WHOLE):
+        if key in attributes and (key == "sparsity" or attributes[key] is not True):
+            attributes[key] = _coordinates(leaf, key)
+    if "bounds" in attributes:
+        _check_bounds(leaf)
+
+
+def _coordinates(leaf: Any, key: str) -> tuple[Array, ...]:
+    """The entries that an attribute lists, sorted and each once."""
+    try:
+        axes = [np.asarray(axis) for axis in leaf.attributes[key]]
+        axes = [axis if axis.size else axis.astype(np.intp) for axis in axes]
+        flat = np.ravel_multi_index(axes, leaf.shape)
+    except (TypeError, ValueError):
+        raise ShapeError(
+            f"{key} of {leaf} must be one sequence of indices for each axis, as np.nonzero gives, "
+            f"all within the shape {leaf.shape}."
+        ) from None
+    return np.unravel_index(np.unique(flat), leaf.shape)
+
+
+def _check_bounds(leaf: Any) -> None:
+    attributes = leaf.attributes
+    if not hasattr(attributes["bounds"], "__len__") or len(attributes["bounds"]) != 2:
+        raise DataError(f"The bounds of {leaf} must be a pair [lower, upper].")
+    bounds = attributes["bounds"] = [_bound(leaf, raw) for raw in attributes["bounds"]]
+    lower, upper = (None if b is None or b.parametric else b.array() for b in bounds)
+    if lower is not None and upper is not None and np.any(lower > upper):
+        raise DataError(f"A lower bound of {leaf} is above its upper bound.")
+    if (pattern := attributes.pattern(leaf.shape)) is not None:
+        lower, upper = attributes.ends()
+        if np.delete(np.broadcast_to((lower > 0) | (upper < 0), leaf.shape), pattern).any():
+            raise DataError(f"The bounds of {leaf} must allow 0 outside its pattern.")
+
+
+def _bound(leaf: Any, raw: Any) -> Expression | None:
+    if raw is None:
+        return None
+    bound = as_expression(raw, infinite=True)
+    if not bound.constant:
+        raise DataError(f"The bound {bound} of {leaf} has a variable. Write a constraint.")
+    if bound.shape in ((), leaf.shape):
+        return bound
+    if bound.size == 1:
+        return bound.reshape(())
+    raise ShapeError(f"{leaf} has shape {leaf.shape}, but a bound has {bound.shape}.")
+
+
+# Values
+
+
+def project(attributes: Attributes, value: Array) -> Array:
+    """The nearest allowed value. A cone that is declared with bounds is projected on last."""
+    if attributes.symmetric:
+        value = (value + np.swapaxes(value, -1, -2)) / 2
+    value = np.clip(_rounded(attributes, value), *attributes.ends())
+    value = _on_pattern(attributes, value)
+    for sign in _cones(attributes):
+        value = sign * _nearest_semidefinite(sign * value)
+    return value
+
+
+def conforming(attributes: Attributes, data: Data, role: str) -> Data:
+    """The data if the attributes allow it, moved onto their set if it misses only by rounding."""
+    value = data.value
+    if is_operator(value):
+        raise DataError(f"{role} is an operator, so its attributes cannot be checked.")
+    if 0 in value.shape:
+        return data
+
+    def settle(nearest: Any, requirement: str) -> Any:
+        if nearest is value:
+            return value
+        with np.errstate(invalid="ignore"):
+            old, new = as_dense(value), nearest
+            slack = _ENTRY_SLACK + data.epsilon * np.abs(new)
+            if ((np.abs(old - new) > slack) | (np.isinf(new) & (old != new))).any():
+                raise DataError(f"{role} must {requirement}.")
+        return sp.csr_array(new) if sp.issparse(value) else new
+
+    lower, upper = attributes.ends()
+    if value.min() < np.max(lower) or value.max() > np.min(upper):
+        sign = "be nonnegative" if attributes.signs & NONNEG else "be nonpositive"
+        requirement = "lie within its bounds" if "bounds" in attributes else sign
+        value = settle(np.clip(as_dense(value), lower, upper), requirement)
+    if not attributes.keys().isdisjoint(_WHOLE):
+        whole = "0 or 1" if "boolean" in attributes else "whole numbers"
+        value = settle(_rounded(attributes, as_dense(value)), f"hold {whole}")
+    value = settle(_on_pattern(attributes, value), "be zero outside its diagonal or pattern")
+    if attributes.symmetric and value.ndim == 2:
+        value = _conforming_matrix(attributes, value, data.epsilon, role)
+    elif attributes.symmetric:
+        batch = value.reshape(-1, *value.shape[-2:])
+        matrices = [_conforming_matrix(attributes, one, data.epsilon, role) for one in batch]
+        value = np.reshape(matrices, value.shape)
+    return data if value is data.value else data._replace(value=value, fingerprint=None)
+
+
+def _rounded(attributes: Attributes, value: Array) -> Array:
+    for key, ends in (("integer", (-np.inf, np.inf)), ("boolean", (0.0, 1.0))):
+        if key in attributes:
+            where = ... if attributes[key] is True else attributes[key]
+            value = np.array(value)
+            value[where] = np.clip(np.round(value[where]), *ends)
+    return value[()]
+
+
+def _on_pattern(attributes: Attributes, value: Any) -> Any:
+    """The value with zeros outside the pattern; the same object if it has them already."""
+    pattern = attributes.pattern(value.shape)
+    if pattern is None:
+        return value
+    if np.isin(np.ravel_multi_index(value.nonzero(), value.shape), pattern).all():
+        return value
+    kept = np.zeros(value.shape)
+    kept.flat[pattern] = as_dense(value).flat[pattern]
+    return kept
+
+
+def _cones(attributes: Attributes) -> list[int]:
+    return [sign for key, sign in (("PSD", 1), ("NSD", -1)) if key in attributes]
+
+
+def _nearest_semidefinite(matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    if (values >= 0).all():
+        return matrices
+    return (vectors * np.maximum(values, 0.0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def _conforming_matrix(attributes: Attributes, matrix: Any, epsilon: float, role: str) -> Any:
+    half = symmetric_part(matrix)
+    if half is not matrix:
+        slack = max(epsilon**0.5 * abs(half).max(), _ENTRY_SLACK)
+        if abs(half - matrix).max() > slack:
+            raise DataError(f"{role} must be symmetric. Use (M + M.T) / 2.")
+    for sign in _cones(attributes):
+        if not is_semidefinite(sign * half, epsilon):
+            worst = extreme_eigenvalues(half)[sign < 0]
+            if sign * worst < -_EIGENVALUE_SLACK:
+                cone = "PSD" if sign > 0 else "NSD"
+                raise DataError(f"{role} must be {cone}, but has the eigenvalue {worst:.3g}.")
+            matrix = half = sign * _nearest_semidefinite(sign * as_dense(half))
+    return matrix

@@ -1,0 +1,45 @@
+"""Whether an expression is piecewise linear, quadratic, or piecewise quadratic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from proxmodel.expressions.affine import Affine, Bilinear
+from proxmodel.expressions.arithmetic import Divide
+from proxmodel.expressions.base import Degree, Expression, builds
+from proxmodel.expressions.traverse import post_order
+
+_AFFINE = Degree(1, False)
+
+
+@builds("degree")
+def degree(root: Expression) -> Degree | None:
+    """Its degree as a polynomial in the variables, piece by piece; None if it is no such thing."""
+    known: dict[Expression, Degree | None] = {}
+    for node in post_order([root], _parts):
+        below = [known[part] for part in _parts(node)]
+        known[node] = None if None in below else _derive(node, list(filter(None, below)))
+    return known[root]
+
+
+def _parts(node: Expression) -> Sequence[Expression]:
+    if node.linear:
+        return ()
+    if node.degree is None and hasattr(node, "expansion"):
+        return (node.expansion,)
+    return [arg for arg in node.args if not arg.constant]
+
+
+def _derive(node: Expression, below: list[Degree]) -> Degree | None:
+    if node.linear:
+        return _AFFINE
+    powers, has_pieces = [part.power for part in below], any(part.has_pieces for part in below)
+    if isinstance(node, Divide) and not node.args[1].constant:
+        return None
+    if isinstance(node, Bilinear):
+        return Degree(sum(powers), has_pieces)
+    if isinstance(node, Affine) or (node.degree is None and hasattr(node, "expansion")):
+        return Degree(max(powers), has_pieces)
+    if node.degree is None or max(powers) > 1:  # a maximum of quadratics is no quadratic program
+        return None
+    return Degree(node.degree.power, has_pieces or node.degree.has_pieces)

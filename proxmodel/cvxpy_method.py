@@ -25,6 +25,7 @@ from proxmodel.errors import (
     ShapeError,
     SolverError,
     UnsupportedError,
+    warn,
 )
 from proxmodel.options import check_keywords
 from proxmodel.problem import Problem
@@ -34,6 +35,7 @@ _METHOD = "proxmodel"
 _POSITIONAL = ("solver", "warm_start", "verbose", "bibtex", "gp", "qcp", "requires_grad")
 # What a library asks of any solver, as against the settings of the one that it names.
 _FOR_ANY_SOLVER = ("warm_start", "verbose", "time_limit", "requires_grad", "gp", "qcp", "nlp")
+_IGNORE_ALL = ("ignore", None, Warning, None, 0)  # the filter of warnings.simplefilter("ignore")
 
 
 @dataclass
@@ -79,29 +81,40 @@ def as_cvxpy_solver(**options: Any) -> Iterator[None]:
     """
     cp = load_cvxpy("as_cvxpy_solver")
     check_keywords(options)  # or a library might catch the error, or the model stay with CVXPY
-    with redirected(cp, partial(_solve_in_block, options)):
+    block = _Block(options)
+    with redirected(cp, block.solve):
         yield
+    for message in dict.fromkeys(block.unheard):
+        warnings.warn(message, ProxmodelWarning, stacklevel=3)
 
 
-def _solve_in_block(
-    ours: dict[str, Any], original: Any, problem: Any, *args: Any, **given: Any
-) -> Any:
-    if (method := given.get("method")) == _METHOD:
-        del given["method"]
-        return _solve(problem, **ours | _by_name(args, given))
-    if method is not None:  # an extension of CVXPY, whose own calls to `solve` come back here
-        return original(problem, *args, **given)
-    asked = {k: v for k, v in _by_name(args, given).items() if k in _FOR_ANY_SOLVER}
-    try:
-        return _solve(problem, **asked | ours)
-    except ParameterError:
-        raise
-    except (UnsupportedError, ShapeError, DataError) as error:
-        # CVXPY takes some shapes and data that we refuse, and has its own errors for the rest.
-        reason = str(error)
-    warnings.warn(f"This model stays with CVXPY. {reason}", ProxmodelWarning, stacklevel=3)
-    with left_to_cvxpy():
-        return original(problem, *args, **given)
+class _Block:
+    """One use of `as_cvxpy_solver`."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self.unheard: list[str] = []  # warnings that a library silenced, as skfolio does
+
+    def solve(self, original: Any, problem: Any, *args: Any, **given: Any) -> Any:
+        """Serve a call to CVXPY's `solve`, which is `original`."""
+        if (method := given.get("method")) == _METHOD:
+            del given["method"]
+            return _solve(problem, **self._options | _by_name(args, given))
+        if method is not None:  # an extension of CVXPY, whose own calls to `solve` come back here
+            return original(problem, *args, **given)
+        asked = {k: v for k, v in _by_name(args, given).items() if k in _FOR_ANY_SOLVER}
+        try:
+            return _solve(problem, **asked | self._options)
+        except ParameterError:
+            raise
+        except (UnsupportedError, ShapeError, DataError) as error:
+            # CVXPY takes some shapes and data that we refuse, and has its own errors for the rest.
+            message = f"A model stays with CVXPY. {error}"
+        if warnings.filters[:1] == [_IGNORE_ALL]:
+            self.unheard.append(message)
+        warn(message)
+        with left_to_cvxpy():
+            return original(problem, *args, **given)
 
 
 def _by_name(args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from proxmodel.bridge.foreign_options import (
     cvxpy_solver,
     ignored_options,
 )
-from proxmodel.errors import DataError, ProxmodelWarning, UnsupportedError
+from proxmodel.errors import DataError, UnsupportedError, warn
 from proxmodel.solvers.monitor import Options
 from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.textbook.states import TEXTBOOK_SOLVERS
@@ -52,11 +51,9 @@ def checked_options(
     options = _in_range(solver, tol, max_iters, time_limit, own)
     if theirs or ignored:
         named = [f"solver={theirs!r}"] * bool(theirs) + ignored
-        warnings.warn(
+        warn(
             f"proxmodel ignores {', '.join(named)}, meant for a solver of CVXPY's, and chooses its "
-            f"own method. Its accuracy is set by tol, which is {tol:g}.",
-            ProxmodelWarning,
-            stacklevel=3,
+            f"own method. Its accuracy is set by tol, which is {tol:g}."
         )
     return options
 

@@ -10,7 +10,7 @@ import numpy as np
 from proxmodel.atoms.base import Atom
 from proxmodel.atoms.indicators import Indicator, flatten_constraints
 from proxmodel.bridge.optional import load_cvxpy
-from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.errors import ParameterError, UnsupportedError
 from proxmodel.expressions import Constant, Constraint, Expression, Parameter, Variable
 from proxmodel.expressions.affine import block_labels
 from proxmodel.expressions.data import Data
@@ -72,7 +72,7 @@ class Export:
             return cp.Constant(0.0)
         if self._is_fixed(node):
             if (value := node.matrix()) is None:
-                raise DataError(f"A parameter in {node} has no value. Set its .value first.")
+                raise ParameterError(f"A parameter in {node} has no value. Set its .value first.")
             return Constant(Data(value)).to_cvxpy(cp, ())
         if isinstance(node, Parameter):
             return _parameter(cp, node)
@@ -94,7 +94,7 @@ class Export:
     def _variable(self, variable: Variable) -> Any:
         bounds = variable.attributes.get("bounds", ())
         if len(variable.attributes) > 1 or any(b is not None and b.parametric for b in bounds):
-            twin = self._cp.Variable(variable.shape, variable.name(), symmetric=variable.symmetric)
+            twin = self._cp.Variable(variable.shape, variable.name(), **variable.packing)
             self._pending += variable.domain
         else:
             twin = variable.to_cvxpy(self._cp, ())

@@ -61,7 +61,9 @@ class Judge:
             for i, constraint in enumerate(self._constraints):
                 pair = here[2 * i : 2 * i + 2]
                 is_defined = not any(np.isnan(side).any() for side in pair)
-                excess = float(np.max(constraint.excess(*pair))) if is_defined else np.inf
+                excess = (
+                    float(np.max(constraint.excess(*pair), initial=0.0)) if is_defined else np.inf
+                )
                 if excess > 0:
                     terms = pair + [(near[j] - here[j]) / _NUDGE for j in (2 * i, 2 * i + 1)]
                     scale = max(np.abs(t[np.isfinite(t)]).max(initial=0.0) for t in terms)

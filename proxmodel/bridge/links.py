@@ -97,7 +97,7 @@ class Links:
 
 
 # A parameter's other attributes matter only through the sign that they imply.
-_OF_PARAMETERS = ("PSD", "NSD")
+_OF_PARAMETERS = ("PSD", "NSD", "diag", "sparsity", "integer", "boolean")
 
 
 def _attributes(leaf: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -39,6 +40,7 @@ class Translation:
             raise DataError(f"Expected a cvxpy.Problem, not {kind.__module__}.{kind.__name__}.")
         self._cp = cp
         self._ours: dict[Any, Any] = {}
+        self._inputs: dict[Any, Sequence[Any]] = {}  # found once, since a rule may build new nodes
         self.links = Links()
         constraints = problem.constraints
         for node in post_order([problem.objective.expr, *constraints], self._below):
@@ -48,22 +50,28 @@ class Translation:
         self.constraints = [c for constraint in constraints for c in self._ours[constraint]]
 
     def _below(self, node: Any) -> Sequence[Any]:
-        if isinstance(node, self._cp.Variable):
+        role = _role(self._cp, type(node))
+        if role == "Variable":
             return [b for b in node.bounds or () if isinstance(b, self._cp.Expression)]
+        if role in ("Constant", "Parameter"):
+            return ()
         if (rule := RULES.get(_kind(node))) is not None:
-            return inputs_of(node, rule)
-        return node.args if isinstance(node, self._cp.Constraint) else ()
+            inputs = inputs_of(node, rule)
+        else:
+            inputs = node.args if role == "Constraint" else ()
+        self._inputs[node] = inputs
+        return inputs
 
     def _translate(self, node: Any) -> Any:
-        cp = self._cp
-        if isinstance(node, cp.Constant):
+        role = _role(self._cp, type(node))
+        if role == "Constant":
             return _constant(node.value)
-        if isinstance(node, cp.Variable):
+        if role == "Variable":
             return self.links.variable(node, self._bounds(node))
-        if isinstance(node, cp.Parameter):
+        if role == "Parameter":
             return self.links.parameter(node)
-        args = [self._ours[arg] for arg in self._below(node)]
-        if isinstance(node, cp.Constraint):
+        args = [self._ours[arg] for arg in self._inputs[node]]
+        if role == "Constraint":
             return self.links.constraint(node, _constraints(node, args))
         try:
             return _operation(node, args)
@@ -82,6 +90,12 @@ class Translation:
             return ours if ours.shape in ((), variable.shape) else reshape(ours, ())
         is_absent = bound is None or (not sp.issparse(bound) and np.isinf(bound).all())
         return None if is_absent else bound
+
+
+@functools.cache  # CVXPY's classes are abstract, which makes `isinstance` slow
+def _role(cp: Any, cls: type) -> str:
+    roles = ("Constant", "Variable", "Parameter", "Constraint")
+    return next((role for role in roles if issubclass(cls, getattr(cp, role))), "Atom")
 
 
 def _kind(node: Any) -> str:

@@ -73,6 +73,8 @@ class DaskData(Leaf):
 
 @builds("dask data")
 def _from_dask(raw: Any) -> Expression:
+    if (xarray := sys.modules.get("xarray")) is not None and isinstance(raw, xarray.DataArray):
+        raw = raw.data
     frames, arrays = sys.modules.get("dask.dataframe"), sys.modules.get("dask.array")
     if frames is not None and isinstance(raw, frames.DataFrame | frames.Series):
         labels = (None, raw.columns) if raw.ndim == 2 else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -16,7 +15,7 @@ from proxmodel.distributed.chunks import Chunks, row_spans
 from proxmodel.distributed.engine import Answer, Job, Traffic, no_traffic, round_trip
 from proxmodel.distributed.recipe import Planner, Recipe, is_sum, squared
 from proxmodel.distributed.table import Table, keep_if_they_fit
-from proxmodel.errors import ProxmodelWarning, UnsupportedError
+from proxmodel.errors import UnsupportedError, warn
 from proxmodel.expressions import Expression
 from proxmodel.expressions.traverse import evaluate, post_order
 from proxmodel.linops import Array
@@ -102,13 +101,11 @@ def _warn_if_unpaired(recipe: Recipe, columns: Sequence[Chunks]) -> None:
         return
     origins = {column.shuffles for column in columns if not column.has_equal_rows()}
     if len(origins) > 1 or any(step.kind == "rows" for step in recipe.steps):
-        warnings.warn(
+        warn(
             f"In {recipe.name}, rows from a Dask merge or shuffle are matched by position with "
             "rows that were computed apart from them. Dask may order them differently each time, "
             "so they may be mispaired. Call .persist() on the DataFrame before you take anything "
-            "from it, or pass its columns themselves, without .values or .to_dask_array().",
-            ProxmodelWarning,
-            stacklevel=3,
+            "from it, or pass its columns themselves, without .values or .to_dask_array()."
         )
 
 

@@ -147,9 +147,9 @@ class Planner:
         if node.remote:
             raise stays_remote(f"Every chunk would need the whole of {node}.")
         base = node.args[0] if isinstance(node, Index) else node
-        if isinstance(base, Variable) and (base is node or not base.symmetric):
+        if isinstance(base, Variable) and (base is node or not base.packed):
             self.inputs.append(node)
-            kept = {"symmetric": base.symmetric, "nonneg": node.is_nonneg()}
+            kept = {**base.packing, "nonneg": node.is_nonneg()}
             return self._emit("variable", (node.shape, str(node), kept))
         return self._apply(node, [self._cut(arg) for arg in node.args])
 

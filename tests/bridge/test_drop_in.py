@@ -6,6 +6,7 @@ import functools
 import subprocess
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -198,6 +199,17 @@ def test_a_model_that_we_lack_stays_with_cvxpy(attributes, build, options, reaso
         with pytest.warns(pm.ProxmodelWarning, match=f"stays with CVXPY.*{reason}") as caught:
             assert problem.solve(**options) == pytest.approx(best)
         assert who_solves() == "proxmodel"
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_warning_that_a_library_silences_comes_when_the_block_ends():
+    problem = cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True) - 0.3)))
+    with (
+        pytest.warns(pm.ProxmodelWarning, match="stays with CVXPY") as caught,
+        pm.as_cvxpy_solver(),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        assert problem.solve("HIGHS") == problem.solve("HIGHS") == pytest.approx(0.3)
     assert [warning.filename for warning in caught] == [__file__]
 
 

@@ -5,6 +5,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import proxmodel as pm
 
@@ -84,3 +85,50 @@ def test_a_cvxpy_without_a_private_field_gets_a_clear_error(field):
     delattr(problem, field)
     with pytest.raises(pm.UnsupportedError, match=f"has no Problem.{field}.*from_cvxpy"):
         problem.solve(method="proxmodel")
+
+
+PATTERN = ([0, 1, 3], [2, 1, 0])
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
+@pytest.mark.parametrize("more", [{}, {"nonneg": True}, {"bounds": [-0.1, 0.2]}], ids=str)
+@pytest.mark.parametrize("packing", [{"diag": True}, {"sparsity": PATTERN}], ids=list)
+def test_packed_variables_cross_both_ways(packing, more):
+    def build(m):
+        X = m.Variable((4, 4), "X", **packing, **more)
+        return m.Problem(m.Minimize(m.sum_squares(X - A[:4])))
+
+    mask = np.eye(4) if "diag" in packing else sp.coo_array(([1] * 3, PATTERN), (4, 4)).toarray()
+    best = np.clip(mask * A[:4], *more.get("bounds", [0 if more else -np.inf, np.inf]))
+    theirs, exported = build(cp), build(pm).to_cvxpy()
+    for _ in range(2):  # the second solve reads the first one's values
+        assert theirs.solve(method="proxmodel") == pytest.approx(np.sum((best - A[:4]) ** 2))
+    found = theirs.var_dict["X"].value
+    assert sp.issparse(found) == ("diag" in packing)
+    np.testing.assert_allclose(sp.coo_array(found).toarray(), best, atol=1e-9)
+    assert exported.solve(solver="CLARABEL") == pytest.approx(theirs.value)
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
+@pytest.mark.parametrize(
+    ("attributes", "value"),
+    [
+        ({"integer": True}, np.round(3 * A[:4])),
+        ({"boolean": True}, 1.0 * (A[:4] > 0)),
+        ({"integer": ([0], [1])}, np.where(np.arange(16).reshape(4, 4) == 1, 2, A[:4])),
+        ({"diag": True}, np.diag(B[:4])),
+        ({"diag": True}, sp.diags_array(B[:4])),
+        ({"sparsity": PATTERN}, sp.coo_array((B[:3], PATTERN), (4, 4)).toarray()),
+    ],
+)
+def test_parameters_keep_their_attributes(attributes, value):
+    x, P = cp.Variable(4), cp.Parameter((4, 4), "P", value, **attributes)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - P @ B[:4])))
+    problem.solve(method="proxmodel")
+    np.testing.assert_allclose(x.value, value @ B[:4])
+    ours = pm.from_cvxpy(problem)
+    with pytest.raises(pm.DataError):
+        ours.param_dict["P"].value = A[:4]
+    exported = ours.to_cvxpy()
+    exported.solve(solver="CLARABEL")
+    np.testing.assert_allclose(exported.variables()[0].value, x.value, atol=1e-6)

@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import proxmodel as pm
 
@@ -94,6 +95,10 @@ def test_equal_rows_pair_with_any():
     np.testing.assert_allclose(
         fit(frame[FEATURES], frame["y"] + 1 - pm.Constant(np.ones(200))), TRUTH
     )
+
+
+def test_an_xarray_of_dask_data():
+    np.testing.assert_allclose(fit(A, xr.DataArray(A @ TRUTH).chunk(50)), TRUTH)
 
 
 def test_unused_parquet_columns_are_not_read(tmp_path, monkeypatch):

@@ -7,19 +7,26 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from proxmodel.atoms.base import Atom
 from proxmodel.atoms.indicators import Indicator, flatten_constraints
-from proxmodel.canonicalize.form import Form, SquaredNorm, describe
+from proxmodel.canonicalize.contradictions import marked, worst
+from proxmodel.canonicalize.form import Form, SquaredNorm, describe, name_entries
+from proxmodel.canonicalize.lifting import is_long_running_sum
 from proxmodel.canonicalize.lower import Layout
-from proxmodel.canonicalize.notes import Note
-from proxmodel.canonicalize.parts import Part, partition
+from proxmodel.canonicalize.notes import Deferred, Note
+from proxmodel.canonicalize.parts import Lowered, Part, partition
+from proxmodel.canonicalize.presolve import Model, Presolved, lone_norm, presolve
+from proxmodel.canonicalize.rewrite import Rewriter
 from proxmodel.canonicalize.split import assemble
 from proxmodel.composite import Term
-from proxmodel.errors import DataError
-from proxmodel.expressions import Constant, Objective, Parameter, Variable
+from proxmodel.errors import DataError, ParameterError
+from proxmodel.expressions import Constant, Expression, Objective, Parameter, Variable
 from proxmodel.expressions.base import build
 from proxmodel.expressions.data import is_unchanged
 from proxmodel.expressions.traverse import post_order
-from proxmodel.functions import GroupNorm, Squares
+from proxmodel.functions import Squares
 from proxmodel.linops import Array
 
 
@@ -29,7 +36,7 @@ class Compiler:
     def __init__(
         self, objective: Objective, constraints: Iterable[Any], keep_values: bool = False
     ) -> None:
-        """`keep_values` forbids the rewrite that keeps only the minimisers, as a prox must."""
+        """`keep_values` keeps the objective's value at every point, as a prox must: no presolve."""
         self._keep_values = keep_values
         self.checks_data = True  # off only while no user code can run between solves
         self.objective, self.constraints = objective, flatten_constraints(constraints)
@@ -37,19 +44,24 @@ class Compiler:
         self._layout = Layout(())
         self._form: Form | None = None
         self._versions: list[int] = []
+        self._serves: set[bool] = set()  # the values of `plain` that the form is right for
+        self._is_bold = True  # tentative steps of the presolve have not failed yet
         self._remote: Any = None  # the part of the objective whose rows are on Dask's workers
 
     def __reduce__(self) -> Any:
         return Compiler, (self.objective, self.constraints, self._keep_values)  # without caches
 
-    def compile(self) -> Form:
-        """The form at the parameters' present values."""
+    def compile(self, plain: bool = False) -> Form:
+        """The form at the parameters' present values.
+
+        If `plain`, a model that is f + g as written stays so, as the textbook methods need.
+        """
         if self._parts is None:
             self._parts = self._analyse()
         self._check_data()
         versions = [parameter.version for parameter in self._parameters]
-        if self._form is None or versions != self._versions:
-            self._form, self._versions = self._build(self._parts), versions
+        if self._form is None or versions != self._versions or plain not in self._serves:
+            self._form, self._versions = self._build(self._parts, plain), versions
         return self._form
 
     def traffic(self) -> dict[str, int]:
@@ -65,6 +77,7 @@ class Compiler:
         nodes = post_order(roots)
         leaves = [node for node in nodes if not node.args]
         self._has_duals = bool(constraints) or any(isinstance(n, Indicator) for n in nodes)
+        self._has_sums = any(map(is_long_running_sum, nodes))
         self._variables = [leaf for leaf in leaves if isinstance(leaf, Variable)]
         declared = [constraint for variable in self._variables for constraint in variable.domain]
         if declared:
@@ -85,7 +98,9 @@ class Compiler:
         for parameter in self._parameters:
             parameter.refresh()
             if parameter.data is None:
-                raise DataError(f"The parameter {parameter} has no value. Set its .value first.")
+                raise ParameterError(
+                    f"The parameter {parameter} has no value. Set its .value first."
+                )
             if not is_unchanged(parameter.data):
                 raise DataError(
                     f"The matrix given to {parameter} was edited in place. Set .value again."
@@ -97,12 +112,14 @@ class Compiler:
                     "copied. Build the model again, or use a Parameter for data that changes."
                 )
 
-    def _build(self, parts: list[Part]) -> Form:
+    def _build(self, parts: list[Part], plain: bool) -> Form:
+        for part in parts:
+            part.is_plain = plain or self._keep_values or not self._has_sums
         weights = [part.rewrite() for part in parts]
-        auxiliaries = [t for part in parts for t in part.rewriter.auxiliaries.values()]
-        variables = self._variables + auxiliaries
+        auxiliaries = {t: node for part in parts for node, t in part.rewriter.auxiliaries.items()}
+        variables, previous = [*self._variables, *auxiliaries], self._form
         if list(map(id, variables)) != list(map(id, self._layout.slices)):
-            self._layout = Layout(variables)
+            self._layout, previous = Layout(variables), None
         layout = self._layout
         lowered = [part.lower(layout) for part in parts]
 
@@ -115,27 +132,69 @@ class Compiler:
             if part.linear is not None:
                 linear = weight * part.linear + (0.0 if linear is None else linear)
 
-        notes = _notes(parts)
-        squared = (
-            _square_lone_norm(terms, constant) if linear is None and not self._keep_values else None
-        )
-        if self._remote is not None:
-            squared = self._remote.lone_norm(terms, linear, constant) or squared
-        if squared is not None:
-            rule = "a norm that is the whole objective has the minimisers of its square"
-            notes, constant = [*notes, Note("rewrite", rule, squared.term.sources)], 0.0
+        sizes = [variable.stored_size for variable in variables]
+        is_nonneg = [False] * len(self._variables) + list(map(_is_nonneg, auxiliaries.values()))
+        numbers = np.arange(len(sizes)).repeat(sizes)
+        model = Model(terms, linear, constant, numbers, np.array(is_nonneg, bool)[numbers])
+        form = self._simplest_form(model, lowered, previous, plain)
+        rewriters = [part.rewriter for part in parts]
+        composite = replace(form.composite, notes=Deferred(partial(_notes, rewriters, form)))
+        found = worst(*[part.contradiction for part in lowered])
+        return replace(form, composite=marked(composite, found))
 
-        assembly = assemble(layout.size, terms, linear, constant, partial(describe, layout))
-        composite = assembly.composite
-        plain = next((part.contradiction for part in lowered if part.contradiction), None)
-        if notes or plain:
-            contradiction = plain or composite.contradiction
-            composite = replace(
-                composite, notes=[*notes, *composite.notes], contradiction=contradiction
-            )
-        sign = self.objective.sign
-        variables, has_duals = self._variables, self._has_duals
-        return Form(composite, sign, variables, layout, lowered, assembly, squared, has_duals)
+    def _simplest_form(
+        self, model: Model, lowered: list[Lowered], previous: Form | None, plain: bool
+    ) -> Form:
+        """The form after the presolve, unless that has cost the model something."""
+        finish = partial(self._finished, lowered=lowered, previous=previous)
+        self._serves = {plain} if self._has_sums else {False, True}
+        if self._keep_values or self._remote is not None:
+            return finish(Presolved(model, model))
+        form = finish(presolve(model, self._is_bold, previous and previous.presolved))
+        if form.presolved.is_tentative and not form.composite.is_separable:
+            self._is_bold = False
+            form = finish(presolve(model, False))
+        if not form.presolved.steps:
+            return form
+        if form.composite.contradiction:  # it is judged, and worded, on the model as written
+            return finish(Presolved(model, model))
+        if not form.composite.is_separable:
+            self._serves = {plain}
+            if plain and (written := finish(Presolved(model, model))).composite.is_separable:
+                return written
+        return form
+
+    def _finished(
+        self, presolved: Presolved, lowered: list[Lowered], previous: Form | None
+    ) -> Form:
+        model, layout = presolved.model, self._layout
+        terms, squared = list(model.terms), None
+        if not self._keep_values and (i := lone_norm(terms, model.linear)) is not None:
+            norm: Any = terms[i].function
+            terms[i] = replace(terms[i], function=Squares(norm.size, 0.5))
+            squared = SquaredNorm(terms[i], float(norm.weights[0]), model.constant)
+        if self._remote is not None:
+            squared = self._remote.lone_norm(terms, model.linear, model.constant) or squared
+        old = previous.assembly if previous and previous.composite.size == model.size else None
+        constant = model.constant if squared is None else 0.0
+        names = partial(describe, layout, presolved)
+        assembly = assemble(model.size, terms, model.linear, constant, names, old)
+        return Form(
+            assembly.composite,
+            self.objective.sign,
+            self._variables,
+            layout,
+            lowered,
+            presolved,
+            assembly,
+            squared,
+            self._has_duals,
+        )
+
+
+def _is_nonneg(node: Expression) -> bool:
+    """Whether the new variable that stands for the node is at least 0."""
+    return isinstance(node, Atom) and node.bend == 1 and node.is_nonneg()
 
 
 def _scaled(term: Term, weight: float) -> Term:
@@ -144,22 +203,17 @@ def _scaled(term: Term, weight: float) -> Term:
     return Term(term.function.scaled(weight), term.operator, term.offset, term.sources)
 
 
-def _notes(parts: list[Part]) -> list[Note]:
+def _notes(rewriters: list[Rewriter], form: Form) -> list[Note]:
     places: dict[str, list[Any]] = {}
-    for part in parts:
-        for rule, sources in part.rewriter.rules.items():
+    for rewriter in rewriters:
+        for rule, sources in rewriter.rules.items():
             places.setdefault(rule, []).extend(sources)
-    return [
+    notes = [
         Note("rewrite", rule if len(sources) == 1 else f"{rule} ({len(sources)} times)", sources)
         for rule, sources in places.items()
     ]
-
-
-def _square_lone_norm(terms: list[Term], constant: float) -> SquaredNorm | None:
-    """If one Euclidean norm is all that is minimised, put its smooth square in its place."""
-    costs = [i for i, term in enumerate(terms) if not term.function.is_indicator]
-    norm = terms[costs[0]].function if len(costs) == 1 else None
-    if not isinstance(norm, GroupNorm) or len(norm.weights) != 1:
-        return None
-    terms[costs[0]] = replace(terms[costs[0]], function=Squares(norm.size, 0.5))
-    return SquaredNorm(terms[costs[0]], float(norm.weights[0]), constant)
+    notes += form.presolved.notes(partial(name_entries, form.layout))
+    if form.squared is not None:
+        rule = "a norm that is the whole objective has the minimisers of its square"
+        notes.append(Note("rewrite", rule, form.squared.term.sources))
+    return [*notes, *form.composite.notes]

@@ -10,7 +10,9 @@ import numpy as np
 
 from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.parts import Lowered
+from proxmodel.canonicalize.presolve import Presolved
 from proxmodel.canonicalize.rewrite import Dual
+from proxmodel.canonicalize.split import Assembly
 from proxmodel.composite import Composite, Term
 from proxmodel.expressions import Constraint, Variable
 from proxmodel.linops import Array
@@ -35,17 +37,18 @@ class Form:
     variables: Sequence[Variable]  # the user's; the layout also has the auxiliary ones
     layout: Layout
     parts: Sequence[Lowered]
-    assembly: Any
+    presolved: Presolved  # the composite's x is a part of the layout's
+    assembly: Assembly
     squared: SquaredNorm | None = None
     has_duals: bool = True  # the user holds a constraint, in the list or in an indicator
 
     def entries(self, variable: Variable) -> slice:
-        """Where the variable is stored in x."""
+        """Where the variable is stored in the layout, which is x unless the presolve took steps."""
         return self.layout.slices[variable]
 
     def describe(self, entries: Array) -> str:
         """Entries of x by the names of their variables."""
-        return describe(self.layout, entries)
+        return describe(self.layout, self.presolved, entries)
 
     def user_objective(self, objective: float) -> float:
         """The user's objective, given the composite form's."""
@@ -65,18 +68,20 @@ class Form:
         known = [variable for variable in self.variables if variable.value is not None]
         if not known:
             return None
-        x = (
-            last.copy()
-            if last is not None and len(last) == self.layout.size
-            else np.zeros(self.layout.size)
-        )
+        x, kept = np.zeros(self.layout.size), self.presolved.entries
+        if last is not None and len(last) == self.composite.size:
+            x[kept] = last
         for variable in known:
             reader = variable.reader(0, variable.stored_size)
             x[self.entries(variable)] = reader.rmatvec(np.ravel(variable.value))
-        return x
+        return x[kept]
 
     def values(self, x: Array) -> dict[Variable, Array]:
         """Each variable's value at x, as a new array."""
+        return self.unpacked(self.presolved.values(x))
+
+    def unpacked(self, x: Array) -> dict[Variable, Array]:
+        """Each variable's value, given a vector of the whole layout."""
         values = {}
         for variable in self.variables:
             stored = x[self.entries(variable)]
@@ -103,18 +108,29 @@ class Form:
         """Set every constraint's `dual_value`, with CVXPY's signs and shapes."""
         if not self.has_duals:
             return
-        subgradients = iter(self.assembly.subgradients(x, block_subgradients, coupled_duals))
-        factor = 1.0
+        found = self.assembly.subgradients(x, block_subgradients, coupled_duals)
         if self.squared is not None:
-            term = self.squared.term
-            length = (2 * term.function.value(term.argument(x))) ** 0.5
-            factor = self.squared.weight / length if length else 0.0
+            found = self._unsquared(self.squared, x, found)
+        subgradients = iter(self.presolved.subgradients(x, found))
         totals: dict[Any, Array] = {}
         for part in self.parts:
             _collect_duals(part, [next(subgradients) for _ in part.terms], totals)
         for target, total in totals.items():
             if isinstance(target, Constraint):
-                target.dual_value = (factor * total + 0.0).reshape(target.shape)[()]
+                target.dual_value = (total + 0.0).reshape(target.shape)[()]
+
+    def _unsquared(
+        self, squared: SquaredNorm, x: Array, found: list[Array | None]
+    ) -> list[Array | None]:
+        """The subgradients for the norm as the objective, given those for its square."""
+        z = squared.term.argument(x)
+        length = (2 * squared.term.function.value(z)) ** 0.5
+        factor = squared.weight / length if length else 0.0
+        pairs = zip(self.presolved.model.terms, found, strict=True)
+        return [
+            None if term.function.is_smooth else factor * (z if y is None else y)
+            for term, y in pairs
+        ]
 
 
 def _collect_duals(part: Lowered, normals: list[Array | None], totals: dict[Any, Array]) -> None:
@@ -131,8 +147,13 @@ def _collect_duals(part: Lowered, normals: list[Array | None], totals: dict[Any,
             totals[target] = totals[target] + value if target in totals else value
 
 
-def describe(layout: Layout, entries: Array) -> str:
-    """Entries of x by the names of their variables, such as "x[3:7], w[0]"."""
+def describe(layout: Layout, presolved: Presolved, entries: Array) -> str:
+    """Entries of the composite's x by the names of their variables."""
+    return name_entries(layout, np.arange(layout.size)[presolved.entries][entries])
+
+
+def name_entries(layout: Layout, entries: Array) -> str:
+    """Entries of the layout by the names of their variables, such as "x[3:7], w[0]"."""
     entries, names = np.unique(entries), []
     for variable, span in layout.slices.items():
         first, last = np.searchsorted(entries, [span.start, span.stop])

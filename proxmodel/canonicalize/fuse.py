@@ -17,7 +17,7 @@ import numpy as np
 
 from proxmodel.canonicalize.candidates import Part
 from proxmodel.canonicalize.recognize import NORMS
-from proxmodel.canonicalize.rows import tidy
+from proxmodel.canonicalize.rows import uncrossed
 from proxmodel.composite import Function
 from proxmodel.functions import (
     Affine,
@@ -95,7 +95,7 @@ def fuse(part: Part, entrywise: Piecewise | None, parents: Array | None = None) 
     if isinstance(function, Budget):
         return Fusion(function.with_entrywise(own), index, part, _BUDGET)
     if isinstance(function, Consensus):
-        shared = tidy(own.collected(function.labels, function.blocks.count))
+        shared = uncrossed(own.collected(function.labels, function.blocks.count))
         return Fusion(Consensus(function.labels, shared), index, part, _CONSENSUS)
     if isinstance(function, GroupNorm):
         return Fusion(SparseGroupNorm(own, function), index, part, _SIGNS)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import TypeGuard
 
 from proxmodel.atoms.base import Atom
 from proxmodel.expressions import Expression
@@ -30,10 +31,25 @@ def _mixes_entries(node: Expression) -> bool:
     return moving > 0 and isinstance(node, MatMul | convolve | cumsum)
 
 
-def long_running_sums(roots: Iterable[Expression]) -> list[cumsum]:
-    """Those that would fill the Newton matrix, which the steps of a new variable do not."""
-    sums = [node for node in post_order(roots) if isinstance(node, cumsum) and not node.constant]
-    return [s for s in sums if s.linear and s.size > 200 and s.shape[s.options["axis"]] > 20]
+def long_running_sums(rough: Iterable[Expression], smooth: Iterable[Expression]) -> list[cumsum]:
+    """Those that would fill the Newton matrix, which the steps of a new variable do not.
+
+    They are sought in the arguments of the `rough` terms and of the `smooth` ones. In the latter,
+    a data matrix above the sum fills the matrix in any case, so the model is left as f + g.
+    """
+    nodes = dict.fromkeys(post_order(rough) + post_order(smooth, _unless_data))
+    return list(filter(is_long_running_sum, nodes))
+
+
+def is_long_running_sum(node: Expression) -> TypeGuard[cumsum]:
+    """Whether the node is a cumsum of affine entries, with a triangle too large to write out."""
+    if not isinstance(node, cumsum) or node.constant or not node.linear:
+        return False
+    return node.size > 200 and node.shape[node.options["axis"]] > 20
+
+
+def _unless_data(node: Expression) -> Sequence[Expression]:
+    return () if isinstance(node, MatMul | convolve) else node.args
 
 
 def steps_of(totals: Expression, axis: int) -> Expression:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 from proxmodel.linops import Array
@@ -28,3 +29,29 @@ class Note:
     text: str
     sources: Sequence[Any] = ()
     overlap: Overlap | None = None  # set on the notes that report an edge of the term graph
+
+
+class Deferred(Sequence[Any]):
+    """A list that is made when it is first read. Most solves are never explained."""
+
+    def __init__(self, make: Callable[[], Sequence[Any]]) -> None:
+        self._make = make
+
+    @cached_property
+    def _items(self) -> Sequence[Any]:
+        return self._make()
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._items[at]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+    def __reduce__(self) -> Any:
+        return list, (list(self._items),)

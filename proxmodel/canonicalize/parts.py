@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from proxmodel import linops
+from proxmodel.canonicalize.contradictions import Contradiction, worst
 from proxmodel.canonicalize.lower import Layout, Lowerer, not_finite
 from proxmodel.canonicalize.merge import merge_terms
+from proxmodel.canonicalize.reuse import with_old_maps
 from proxmodel.canonicalize.rewrite import Dual, Piece, Rewriter
 from proxmodel.canonicalize.weights import Weighted
 from proxmodel.composite import Term
@@ -27,6 +29,7 @@ from proxmodel.functions import Piecewise
 from proxmodel.linops import Array, LinOp
 
 _MAX_PARTS = 24  # beyond this, the cost of unmerged terms outweighs that of redoing work
+_ROUNDING = 1e-12  # two sides that differ by less, relatively, were meant to be equal
 Factor = tuple[Expression, int]  # a scalar with a parameter in it, and its exponent ±1
 
 
@@ -39,7 +42,8 @@ class Lowered:
     duals: list[Dual]
     linear: Array | None
     constant: float
-    contradiction: str | None
+    contradiction: Contradiction | None
+    unmerged: Sequence[Term] = ()
 
 
 @dataclass(eq=False)
@@ -50,12 +54,14 @@ class Part:
     parameters: Sequence[Parameter] = ()  # those inside the summands and constraints
     summands: list[Weighted] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
+    is_plain: bool = True  # smooth terms get no new variables
 
     def __post_init__(self) -> None:
         self.rewriter = Rewriter({})
         self._stamp: Any = None
         self._lowerer: Lowerer | None = None
         self._lowered: Lowered | None = None
+        self._is_stale = True
 
     def rewrite(self) -> float:
         """Bring `rewriter` up to date, and return the weight that its pieces still need."""
@@ -66,21 +72,27 @@ class Part:
                 raise DataError(f"The objective is scaled by {node}, which is {value}.")
             factor *= value**exponent
         sign = float(np.sign(factor))
-        stamp = sign, [parameter.version for parameter in self.parameters]
+        stamp = sign, self.is_plain, [parameter.version for parameter in self.parameters]
         if stamp != self._stamp:
-            rewriter = Rewriter(self.rewriter.auxiliaries)
+            rewriter = Rewriter(self.rewriter.auxiliaries, self.is_plain)
             rewriter.run([(node, sign * w) for node, w in self.summands], self.constraints)
-            self.rewriter, self._stamp, self._lowered = rewriter, stamp, None
+            self.rewriter, self._stamp, self._is_stale = rewriter, stamp, True
         return abs(factor) or 1.0
 
     def lower(self, layout: Layout) -> Lowered:
         """Its merged terms."""
         previous, rewriter = self._lowerer, self.rewriter
-        if self._lowered is None or previous is None or previous.layout is not layout:
+        if (
+            self._lowered is None
+            or self._is_stale
+            or previous is None
+            or previous.layout is not layout
+        ):
             lowerer = Lowerer(layout, rewriter.stand_ins, previous)
             roots = [argument for piece in rewriter.pieces for argument in piece.arguments]
             lowerer.prepare(roots + [node for node, _ in rewriter.linear])
-            self._lowerer, self._lowered = lowerer, _lower(rewriter, lowerer)
+            self._lowerer, self._lowered = lowerer, _lower(rewriter, lowerer, self._lowered)
+            self._is_stale = False
         return self._lowered
 
 
@@ -162,62 +174,70 @@ def _factorised(scalar: Expression, exponent: int) -> tuple[float, tuple[Factor,
     return number, tuple(factors)
 
 
-def _lower(rewriter: Rewriter, lowerer: Lowerer) -> Lowered:
+def _lower(rewriter: Rewriter, lowerer: Lowerer, old: Lowered | None) -> Lowered:
     terms: list[Term] = []
     kept: list[int] = []
-    contradiction = rewriter.contradiction
+    contradiction = Contradiction(rewriter.contradiction) if rewriter.contradiction else None
     for i, piece in enumerate(rewriter.pieces):
         if piece.is_rows:
-            term, broken = _rows_term(piece, lowerer)
-            if broken:
-                contradiction = f"{piece.source} cannot hold, whatever the variables are"
+            term, margin = _rows_term(piece, lowerer)
+            if margin > _ROUNDING:
+                reason = f"{piece.source} cannot hold, whatever the variables are"
+                contradiction = worst(contradiction, Contradiction(reason, margin))
         else:
             term = Term(piece.function, *lowerer.affine(piece.arguments), (piece.source,))
         if term is not None:
             terms.append(term)
             kept.append(i)
-    merged, found = merge_terms(terms)
+    terms = with_old_maps(terms, old.unmerged) if old else terms
+    merged, found = merge_terms(terms, old.terms if old else ())
     if not all(np.isfinite(term.offset).all() for term in merged):
         raise not_finite(next(t.sources[0] for t in terms if not np.isfinite(t.offset).all()))
     places: list[tuple[int, slice] | None] = [None] * len(rewriter.pieces)
     for i, place in zip(kept, found, strict=True):
         places[i] = place
     linear, constant = _linear_term(rewriter.linear, lowerer)
-    return Lowered(merged, places, rewriter.duals, linear, constant, contradiction)
+    return Lowered(merged, places, rewriter.duals, linear, constant, contradiction, terms)
 
 
-def _rows_term(piece: Piece, lowerer: Lowerer) -> tuple[Term | None, bool]:
-    """The term of affine rows, or None if they say nothing; and whether they plainly fail."""
+def _rows_term(piece: Piece, lowerer: Lowerer) -> tuple[Term | None, float]:
+    """The term of affine rows, or None if they say nothing; and by what share they plainly fail."""
     function: Any = piece.function
     operator, offset = lowerer.affine(piece.arguments[:1])
     if len(piece.arguments) == 2:  # two sides that may be equal by construction
         other, shift = lowerer.affine(piece.arguments[1:])
         x = probe(operator.shape[1])
-        if _agree(operator.matvec(x), other.matvec(x)):
-            return None, not _agree(offset, shift)
+        if _difference(operator.matvec(x), other.matvec(x)) <= _ROUNDING:
+            return None, _difference(offset, shift)
         operator, offset = linops.add([operator, linops.scaled(other, -1.0)]), offset - shift
     elif piece.arguments[0].constant:
         if np.isnan(offset).any():
             raise not_finite(piece.source)
-        return None, not _holds(piece.arguments[0], np.maximum(offset, function.lower - offset))
+        return None, _margin(piece.arguments[0], np.maximum(offset, function.lower - offset))
     infinite = np.isinf(offset)
     if infinite.any() and function.lower[0] < 0:
         if infinite.all() or (offset == np.inf).any():
-            return None, bool((offset == np.inf).any())
+            return None, np.inf if (offset == np.inf).any() else 0.0
         function = Piecewise.box(function.size, -np.inf, np.where(infinite, np.inf, 0.0))
         offset = np.where(infinite, 0.0, offset)
-    return Term(function, operator, offset, (piece.source,)), False
+    return Term(function, operator, offset, (piece.source,)), 0.0
 
 
-def _agree(a: Array, b: Array) -> bool:
-    return bool(np.abs(a - b).max() <= 1e-12 * np.abs(a).max())
+def _difference(a: Array, b: Array) -> float:
+    """How far apart they are, relatively."""
+    gap = float(np.abs(a - b).max())
+    return gap and gap / float(np.maximum(np.abs(a), np.abs(b)).max())
 
 
-def _holds(expr: Expression, excess: Array) -> bool:
-    """Whether a constraint between constants holds, up to the rounding of its terms."""
-    terms = [np.abs(arg.array()) for arg in expr.args] if isinstance(expr, Add) else []
-    scale = max((np.max(t, where=np.isfinite(t), initial=0.0) for t in terms), default=0.0)
-    return bool(excess.max() <= 1e-12 * scale)
+def _margin(expr: Expression, excess: Array) -> float:
+    """By what share of its terms a constraint between constants fails."""
+    if not (failing := excess > 0).any():
+        return 0.0
+    sizes = np.zeros(expr.shape)
+    for arg in expr.args if isinstance(expr, Add) else ():
+        sizes = np.maximum(sizes, np.nan_to_num(np.abs(arg.array()), posinf=0.0))
+    with np.errstate(divide="ignore"):
+        return float((excess[failing] / sizes.ravel()[failing]).max())
 
 
 def _linear_term(summands: Sequence[Weighted], lowerer: Lowerer) -> tuple[Array | None, float]:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from proxmodel.canonicalize.candidates import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
 from proxmodel.canonicalize.rows import Pattern, Rows, read_pattern
 from proxmodel.composite import Function, Term
+from proxmodel.expressions.data import probe
 from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs, Piecewise
 from proxmodel.functions.epigraph import Epigraph
 from proxmodel.functions.families import Blockwise
@@ -42,6 +43,8 @@ def _linked(rows: Rows, size: int) -> tuple[list[Part], Array]:
     if not used.any():
         return parts, used
     is_link = used & (pattern.values[pattern.starts] == -pattern.values[pattern.starts + 1])
+    if not is_link.any():
+        return parts, is_link
     centred = rows.function.substituted(None, rows.offset)
     is_link &= centred.homogeneous_entries
     used = np.zeros(len(rows), bool)
@@ -115,37 +118,48 @@ def _budgets(rows: Rows, size: int) -> Part | None:
     pattern = rows.pattern
     if len(rows) == 1 or np.bincount(pattern.columns).max() == 1:
         return BudgetPart(rows, np.arange(len(rows)), np.zeros(len(rows)))
-    each = Partition(pattern.owners, len(rows))
-    is_sum, is_equality = (
-        each.is_constant(pattern.values),
-        rows.function.lower == rows.function.upper,
-    )
+    leaders = parallel_leaders(pattern)
+    leads = leaders == np.arange(len(rows))
+    is_shared = np.bincount(pattern.columns, leads[pattern.owners])[pattern.columns] > 1
+    crowded = np.logical_or.reduceat(is_shared, pattern.starts)
+    firsts = pattern.values[pattern.starts]
+    is_sum = np.logical_and.reduceat(pattern.values == firsts[pattern.owners], pattern.starts)
+    is_equality = rows.function.lower == rows.function.upper
     ranks = -(2.0 * is_equality + is_sum) * (size + 1) - pattern.counts
-    part = BudgetPart(rows, _parallel_leaders(pattern), ranks)
-    budget, blocks = part.function, part.blocks
-    crowded = blocks.any((np.bincount(part.index) > 1)[part.index])
-    if crowded.sum() <= _FEW_ROWS:
-        return part
+    if (crowded & leads).sum() <= _FEW_ROWS:
+        return BudgetPart(rows, leaders, ranks)
     # One row of a large system is not worth a slower prox, unless it is a simplex's sum.
-    kept = ~crowded | (blocks.is_constant(budget.normal) & (budget.floor == budget.ceiling))
-    return part.take(kept) if kept.any() else None
+    has_twin = np.bincount(leaders)[leaders] > 1
+    kept = (~crowded | (is_sum & (is_equality | has_twin)))[leaders]
+    if not kept.any():
+        return None
+    part = BudgetPart(rows.take(kept), (np.cumsum(kept) - 1)[leaders[kept]], ranks[kept])
+    worthy = part.function.floor == part.function.ceiling
+    worthy[part.bundle.owners[~crowded[kept]]] = True
+    return part if worthy.all() else part.take(worthy) if worthy.any() else None
 
 
-def _parallel_leaders(pattern: Pattern) -> Array:
-    """For each row, the first of the rows that are multiples of it."""
+def parallel_leaders(pattern: Pattern) -> Array:
+    """For each row, the first of the rows that are multiples of it. No row may be empty."""
     owners, starts, counts = pattern.owners, pattern.starts, pattern.counts
     shape = pattern.values / pattern.values[starts][owners]
     # Parallel rows get the same fingerprint to rounding, so sorting brings them together.
-    fingerprint = np.bincount(owners, shape * np.sin(1.0 + pattern.columns))
-    order = np.lexsort((fingerprint, pattern.columns[starts], counts))
-    previous = np.empty(len(counts), np.intp)
-    previous[order] = np.roll(order, 1)
-    twin = np.minimum(np.arange(len(owners)) + (starts[previous] - starts)[owners], len(owners) - 1)
-    differs = pattern.columns != pattern.columns[twin]
-    differs |= np.abs(shape - shape[twin]) > 1e-15 * np.abs(shape)
-    fresh = ((np.bincount(owners, differs) > 0) | (counts != counts[previous]))[order]
-    fresh[0] = True
-    leaders = np.empty(len(counts), np.intp)
+    terms = shape * probe(int(pattern.columns.max()) + 1)[pattern.columns]
+    fingerprint = np.add.reduceat(terms, starts)
+    order, leaders = np.argsort(fingerprint), np.arange(len(counts))
+    blur = _ROUNDING * np.add.reduceat(np.abs(terms), starts)[order[1:]]
+    later = 1 + np.flatnonzero(np.diff(fingerprint[order]) <= blur)
+    later = later[counts[order[later]] == counts[order[later - 1]]]
+    if len(later) == 0:
+        return leaders
+    sizes = counts[order[later]]
+    pair = np.repeat(np.arange(len(later)), sizes)
+    along = np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair]
+    own, twin = starts[order[later]][pair] + along, starts[order[later - 1]][pair] + along
+    differs = pattern.columns[own] != pattern.columns[twin]
+    differs |= np.abs(shape[own] - shape[twin]) > 1e-15 * np.abs(shape[own])
+    fresh = np.ones(len(counts), bool)
+    fresh[later] = np.bincount(pair, differs) > 0
     leaders[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
     return leaders
 

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxmodel.atoms.base import Atom, Entrywise, Limit
+from proxmodel.atoms.cone import Cone
+from proxmodel.atoms.graph import hidden_in
 from proxmodel.atoms.indicators import Indicator
-from proxmodel.atoms.spectral import Symmetry, log_det
+from proxmodel.atoms.symmetry import Symmetry
 from proxmodel.canonicalize.compose import composed
 from proxmodel.canonicalize.isolate import Isolated, isolate
 from proxmodel.canonicalize.lifting import is_minimax, long_running_sums, steps_of
@@ -59,7 +61,8 @@ class Dual:
 class Rewriter:
     """Collects the pieces of some objective terms and constraints."""
 
-    def __init__(self, reusable: Mapping[Expression, Variable]) -> None:
+    def __init__(self, reusable: Mapping[Expression, Variable], is_plain: bool = True) -> None:
+        """Unless `is_plain`, running sums get new variables in smooth terms too."""
         self.pieces: list[Piece] = []
         self.linear: list[Weighted] = []
         self.duals: list[Dual] = []  # parents come before their children
@@ -67,7 +70,7 @@ class Rewriter:
         self.auxiliaries: dict[Expression, Variable] = {}
         self.rules: dict[str, list[Any]] = {}  # where each rule was applied
         self.contradiction: str | None = None
-        self._reusable = reusable
+        self._reusable, self._is_plain = reusable, is_plain
         self._seen: set[Expression] = set()  # nodes whose atoms have stand-ins
         self._implied: set[Expression] = set()  # atoms whose implied constraints are in
         self._definite: set[Expression] = set()  # matrices that a log_det in the objective has
@@ -113,7 +116,7 @@ class Rewriter:
         self._admit(atom, source)
         if isinstance(atom, Indicator):
             return
-        if isinstance(atom, log_det):
+        if atom.keeps_definite:
             self._definite.add(atom.args[0])
         convex = -weights if atom.bend == -1 else weights
         least, most = (
@@ -171,8 +174,10 @@ class Rewriter:
         return self.auxiliaries[node]
 
     def _replace_running_sums(self) -> None:
-        rough = [piece for piece in self.pieces if not piece.function.is_smooth]
-        for node in long_running_sums(argument for piece in rough for argument in piece.arguments):
+        rough, smooth = list[Expression](), list[Expression]()
+        for piece in self.pieces:
+            (smooth if piece.function.is_smooth else rough).extend(piece.arguments)
+        for node in long_running_sums(rough, () if self._is_plain else smooth):
             self._note("a new variable t stands for a running sum, with fixed steps", node)
             t = self.stand_ins[node] = self._auxiliary(node)
             excess = steps_of(t, node.options["axis"]) - node.args[0]
@@ -198,6 +203,7 @@ class Rewriter:
                 require_finite(setting, setting.matrix(), source)
         if (implied := atom.implied()) and atom not in self._implied:
             self._implied.add(atom)
+            self.auxiliaries |= {variable: variable for variable in hidden_in(implied)}
             self._later(self._require, implied, None if isinstance(atom, Indicator) else source)
 
     def _require(self, constraints: Iterable[Constraint], implied_by: Any) -> None:
@@ -205,8 +211,13 @@ class Rewriter:
             source = constraint if implied_by is None else implied_by
             excess = constraint.expr
             dual = self._dual(excess.size, constraint)
+            if not excess.size:
+                continue
             if isinstance(constraint, Inequality):
                 self._limit(excess, dual, source)
+            elif isinstance(constraint, Cone):
+                piece = Piece(constraint.function(), constraint.arguments, source)
+                dual.piece, dual.read = self._emit(piece), np.negative
             elif isinstance(constraint, Semidefinite):
                 if self._is_implied_by_log_det(constraint):
                     self._note("log_det in the objective keeps its matrix definite already", source)
@@ -229,6 +240,8 @@ class Rewriter:
 
     def _limit(self, excess: Expression, dual: Dual, source: Any) -> None:
         """excess <= 0."""
+        if not excess.size:
+            return
         if excess.linear:
             self._rows(excess, dual, source)
             return

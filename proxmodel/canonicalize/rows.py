@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from proxmodel.functions import Piecewise
-from proxmodel.linops import SMALL, Array, Dense, Gather, Kronecker, LinOp
+from proxmodel.linops import SMALL, Array, Coordinates, Dense, Gather, Kronecker, LinOp
 from proxmodel.linops.lazy import Product, Stack, Sum
 
 
@@ -36,9 +37,45 @@ class Pattern:
         kept = np.repeat(mask, self.counts)
         return Pattern(self.counts[mask], self.columns[kept], self.values[kept])
 
+    def gathered(self, rows: Array, scale: Array) -> Pattern:
+        """These rows in this order, each times its scale."""
+        counts = self.counts[rows] * (scale != 0)
+        owners = np.repeat(np.arange(len(rows)), counts)
+        at = np.arange(len(owners)) + (self.starts[rows] - np.cumsum(counts) + counts)[owners]
+        return Pattern(counts, self.columns[at], self.values[at] * scale[owners])
+
+    @staticmethod
+    def join(patterns: Sequence[Pattern]) -> Pattern:
+        """The matrices one above the other."""
+        arrays = zip(*[(p.counts, p.columns, p.values) for p in patterns], strict=True)
+        return Pattern(*map(np.concatenate, arrays))
+
+    def as_map(self, width: int) -> LinOp:
+        """The matrix, as a map whose pattern need not be read again."""
+        operator: LinOp
+        if (self.counts == 1).all():
+            operator = Gather(
+                self.columns, width, None if (self.values == 1).all() else self.values
+            )
+        else:
+            operator = Coordinates(
+                self.owners, self.columns, self.values, (len(self.counts), width)
+            )
+        _PATTERNS[operator] = self
+        return operator
+
+
+_PATTERNS: WeakKeyDictionary[LinOp, Pattern | None] = WeakKeyDictionary()  # maps never change
+
 
 def read_pattern(operator: LinOp) -> Pattern | None:
     """The map's nonzeros; None for a large one that has too many to be mere structure."""
+    if operator not in _PATTERNS:
+        _PATTERNS[operator] = _read(operator)
+    return _PATTERNS[operator]
+
+
+def _read(operator: LinOp) -> Pattern | None:
     height, width = operator.shape
     if isinstance(operator, Gather):
         pattern = Pattern(np.ones(height, np.intp), operator.index, operator.values)
@@ -47,13 +84,21 @@ def read_pattern(operator: LinOp) -> Pattern | None:
         return Pattern(reads.astype(np.intp), pattern.columns[reads], pattern.values[reads])
     if _nonzeros(operator) > SMALL + 4 * (height + width):
         return None
-    rows, columns, values = operator.triplets()
-    keys = rows.astype(np.int64) * width + columns
+    return pattern_of(*operator.triplets(), operator.shape)
+
+
+def pattern_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Pattern:
+    """The pattern of triplets in any order. Those at one position add up."""
+    keys = rows.astype(np.int64, copy=False) * shape[1] + columns
     if (keys[1:] <= keys[:-1]).any():
-        keys, position = np.unique(keys, return_inverse=True)
-        (rows, columns), values = np.divmod(keys, width), np.bincount(position, values)
-    kept = values != 0
-    return Pattern(np.bincount(rows[kept], minlength=height), columns[kept], values[kept])
+        order = np.argsort(keys, kind="stable")  # quick on the sorted runs that sums leave
+        keys, rows, columns, values = keys[order], rows[order], columns[order], values[order]
+        if (repeats := keys[1:] == keys[:-1]).any():
+            firsts = np.flatnonzero(np.append(True, ~repeats))
+            rows, columns, values = rows[firsts], columns[firsts], np.add.reduceat(values, firsts)
+    if not (kept := values != 0).all():
+        rows, columns, values = rows[kept], columns[kept], values[kept]
+    return Pattern(np.bincount(rows, minlength=shape[0]), columns, values)
 
 
 def _nonzeros(operator: LinOp | int) -> float:
@@ -100,12 +145,11 @@ class Rows:
         """All the rows as one table."""
         if len(parts) == 1:
             return parts[0]
-        patterns = [(p.pattern.counts, p.pattern.columns, p.pattern.values) for p in parts]
         return Rows(
             np.concatenate([part.ids for part in parts]),
             Piecewise.concatenate([part.function for part in parts]),
             np.concatenate([part.offset for part in parts]),
-            Pattern(*[np.concatenate(arrays) for arrays in zip(*patterns, strict=True)]),
+            Pattern.join([part.pattern for part in parts]),
         )
 
 
@@ -119,10 +163,20 @@ class Bundle:
         self.rows, self.factors, self.owners, self.count = rows, factors, owners, count
         self.each = rows.function.substituted(factors, rows.offset)  # each row, of its form
 
+    @classmethod
+    def of_entries(cls, rows: Rows, size: int) -> Bundle:
+        """Rows that each read one entry of x."""
+        return cls(rows, rows.pattern.values, rows.pattern.columns, size)
+
+    @cached_property
+    def as_written(self) -> Piecewise:
+        """The sum of the rows, as a function of the forms. Its bounds may cross."""
+        return self.each.collected(self.owners, self.count)
+
     @cached_property
     def total(self) -> Piecewise:
-        """The sum of the rows, as a function of the forms."""
-        return tidy(self.each.collected(self.owners, self.count))
+        """`as_written`, with room for a point."""
+        return uncrossed(self.as_written)
 
     def duals(self, forces: Array) -> Array:
         """Share a subgradient of `total` among the rows, each in its own units.
@@ -144,14 +198,12 @@ class Bundle:
         return (shares + endless * ((rest - taken) / walls)[owners]) / self.factors
 
 
-def tidy(function: Piecewise) -> Piecewise:
-    """The function with any bounds that cross only by rounding made equal."""
+def uncrossed(function: Piecewise) -> Piecewise:
+    """The function with any bounds that cross made equal, at their midpoint."""
     crossed = np.flatnonzero(function.lower > function.upper)
     if len(crossed) == 0:
         return function
     table = function.table.copy()
-    lower, upper = table[:2, crossed]
     with np.errstate(invalid="ignore"):
-        close = lower - upper <= 1e-15 * np.minimum(np.abs(lower), np.abs(upper))
-    table[0, crossed] = np.where(close & np.isfinite(upper), upper, lower)
+        table[:2, crossed] = np.nan_to_num(table[:2, crossed].mean(0), posinf=0.0, neginf=0.0)
     return Piecewise(table)

@@ -43,8 +43,16 @@ class Separation(NamedTuple):
     entrywise: Bundle | None  # the single-entry rows that stay in g
 
 
-def term_graph(size: int, reads: Sequence[Array]) -> tuple[list[Edge], set[int]]:
-    """The edges between nodes that read those entries, and the nodes that do not stand alone.
+def shares_entries(size: int, reads: Sequence[Array]) -> list[bool]:
+    """For each node that reads those entries, whether it has an edge in the term graph."""
+    if not reads:
+        return []
+    is_shared = np.bincount(np.concatenate(reads), minlength=size) > 1
+    return [bool(is_shared[index].any()) for index in reads]
+
+
+def term_graph(size: int, reads: Sequence[Array]) -> list[Edge]:
+    """The edges between nodes that read those entries.
 
     A node is joined only to the last earlier reader of each entry, which connects the same
     components as an edge for every pair would.
@@ -59,13 +67,7 @@ def term_graph(size: int, reads: Sequence[Array]) -> tuple[list[Edge], set[int]]
         if earlier.max(initial=-1) >= 0:
             others = distinct(earlier[earlier >= 0]).tolist()
             edges += [Edge(other, node, index[earlier == other]) for other in others]
-    if not edges:
-        return edges, set()
-    import networkx as nx
-
-    graph = nx.Graph()
-    graph.add_edges_from(edge[:2] for edge in edges)
-    return edges, set().union(*nx.connected_components(graph))
+    return edges
 
 
 def worth(function: Function) -> float:
@@ -104,7 +106,7 @@ def separate(size: int, parts: Sequence[Part], entrywise: Bundle | None) -> Sepa
         admitted.append((part, parents))
     if entrywise and evicted.any():
         rows = entrywise.rows.take(~evicted)
-        entrywise = Bundle(rows, rows.pattern.values, rows.pattern.columns, size) if rows else None
+        entrywise = Bundle.of_entries(rows, size) if rows else None
     total = entrywise.total if entrywise else None
     return Separation([fuse(part, total, parents) for part, parents in admitted], entrywise)
 

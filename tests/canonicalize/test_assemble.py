@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from proxmodel import functions as fn
+from proxmodel.atoms.huber import HuberLoss
 from proxmodel.canonicalize.single_prox import single_prox
 from proxmodel.canonicalize.split import assemble
 from proxmodel.composite import Term
@@ -40,8 +41,12 @@ def group(rows, **options):
     return norm(fn.GroupNorm, rows, **options)
 
 
+def describe(entries):
+    return f"x{entries.tolist()}"
+
+
 def build(terms, size=N, linear=None):
-    return assemble(size, terms, linear, 0.0, lambda entries: f"x{entries.tolist()}")
+    return assemble(size, terms, linear, 0.0, describe)
 
 
 def check(terms, size=N, seed=0, noise=0.0):
@@ -315,7 +320,7 @@ def test_single_prox_folds_squares_and_linear_terms():
     pulled = u * v - c - 4 * W
     expected = np.sign(pulled) * np.maximum(np.abs(pulled) - 1, 0) / (u + 8 * W)
     assert single_prox(build(terms, linear=c).composite, v, u) == pytest.approx(expected)
-    huber = term(fn.Huber(N), EYE)
+    huber = term(HuberLoss(N), EYE)
     assert single_prox(build([huber]).composite, v, u) == pytest.approx(huber.function.prox(v, u))
     for terms in ([l1(), huber], [term(fn.NuclearNorm((3, 4)), EYE)], [term(fn.Squares(N - 1), D)]):
         assert single_prox(build(terms).composite, v, u) is None

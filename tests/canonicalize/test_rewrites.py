@@ -39,7 +39,8 @@ def check(term, constraints="", separable=None, new_variables=None):
     if separable is not None:
         assert composite.is_separable == separable
     if new_variables is not None:
-        assert composite.size - sum(v.size for v in ours.variables()) == new_variables
+        layout = Compiler(ours.objective, ours.constraints).compile().layout
+        assert layout.size - sum(v.size for v in ours.variables()) == new_variables
     assert ours.solve() == pytest.approx(best, rel=2e-6)
     assert ours.status == "optimal"
     for mine, reference in zip(ours.constraints, theirs.constraints, strict=True):

@@ -25,6 +25,7 @@ from proxmodel.errors import DataError, ParameterError
 from proxmodel.expressions import Constant, Expression, Objective, Parameter, Variable
 from proxmodel.expressions.base import build
 from proxmodel.expressions.data import is_unchanged
+from proxmodel.expressions.memory import require_room
 from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import Squares
 from proxmodel.linops import Array
@@ -75,6 +76,7 @@ class Compiler:
             constraint.check()
         roots = [self.objective.expr, *[side for c in constraints for side in c.args]]
         nodes = post_order(roots)
+        require_room(nodes)
         leaves = [node for node in nodes if not node.args]
         self._has_duals = bool(constraints) or any(isinstance(n, Indicator) for n in nodes)
         self._has_sums = any(map(is_long_running_sum, nodes))

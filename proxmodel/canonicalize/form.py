@@ -85,7 +85,7 @@ class Form:
         values = {}
         for variable in self.variables:
             stored = x[self.entries(variable)]
-            flat = variable.reader(0, len(stored)).matvec(stored) if variable.symmetric else stored
+            flat = variable.reader(0, len(stored)).matvec(stored) if variable.packed else stored
             values[variable] = (flat + 0.0).reshape(variable.shape)  # also turns −0 into 0
         return values
 
@@ -167,12 +167,10 @@ def name_entries(layout: Layout, entries: Array) -> str:
 def _name_entries(variable: Variable, local: Array) -> list[str]:
     if len(local) == variable.stored_size:
         return [str(variable)]
-    if variable.ndim > 1:
+    if variable.ndim > 1 or variable.packed:
         shown = local[: _MAX_NAMED + 1]
-        if variable.symmetric:
-            axes = tuple(axis[shown] for axis in np.triu_indices(variable.shape[0]))
-        else:
-            axes = np.unravel_index(shown, variable.shape)
+        positions = variable.stored_positions()[shown] if variable.packed else shown
+        axes = np.unravel_index(positions, variable.shape)
         return [f"{variable}[{', '.join(map(str, index))}]" for index in zip(*axes, strict=True)]
     runs = np.split(local, np.flatnonzero(np.diff(local) > 1)[: _MAX_NAMED + 1] + 1)
     spans = [f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else f"{run[0]}" for run in runs]

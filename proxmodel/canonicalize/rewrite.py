@@ -222,8 +222,10 @@ class Rewriter:
                 if self._is_implied_by_log_det(constraint):
                     self._note("log_det in the objective keeps its matrix definite already", source)
                     continue
-                cone = SemidefiniteCone(excess.shape[0])
-                dual.piece, dual.read = self._emit(Piece(cone, [excess], source)), np.negative
+                for matrix, owners in constraint.matrices():
+                    own = dual if owners is None else self._dual(matrix.size, dual, owners)
+                    cone = SemidefiniteCone(matrix.shape[0])
+                    own.piece, own.read = self._emit(Piece(cone, [matrix], source)), np.negative
             else:
                 sides = constraint.args if isinstance(constraint, Symmetry) else [excess]
                 dual.piece = self._emit(

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
+from proxmodel.atoms.soc import SOC
 from proxmodel.canonicalize import Compiler
 
 N, M = 5, 8
@@ -24,6 +25,7 @@ def model(m, cost, constraints, seed=0, **more):
     rng = np.random.default_rng(seed)
     names = {name: getattr(m, name) for name in pm.__all__ if hasattr(m, name)}
     names |= {"A": rng.normal(size=(M, N)), "b": 2 * rng.normal(size=M), "np": np}
+    names["SOC"] = SOC if m is pm else cp.SOC
     names |= {"c": 2 * rng.normal(size=N), "B": rng.normal(size=(N, N))}
     names |= {"k": lambda *n: np.exp(rng.uniform(-1.5, 1.5, n))[()]}
     names |= {"scaled": lambda e: m.multiply(names["k"](*e.shape), e)}

@@ -129,7 +129,7 @@ LINEAR = {
     "trace of a product": ((3, 4), lambda m, x: m.trace(A @ x), None),
     "trace with sparse data": ((3, 4), lambda m, x: m.trace(S @ x) + 2 * m.trace(x @ S), None),
     "traces": ((2, 3, 3), lambda m, x: m.trace(x), np.linalg.trace),
-    "upper_tri": ((2, 2, 2), lambda m, x: m.upper_tri(x), lambda x: x[:, :1, 1:]),
+    "upper_tri": ((2, 2, 2), lambda m, x: m.vec(m.upper_tri(x), "C"), lambda x: x[:, 0, 1]),
     "vec_to_upper_tri": ((6,), lambda m, x: m.vec_to_upper_tri(x), lambda x: upper(x, 3, 0)),
     "strict": ((6,), lambda m, x: m.vec_to_upper_tri(x, True), lambda x: upper(x, 4, 1)),
     "conv": ((3, 1), lambda m, x: m.conv(A[0], x), lambda x: np.convolve(A[0], x[:, 0])[:, None]),

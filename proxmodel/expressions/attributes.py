@@ -28,6 +28,16 @@ _EIGENVALUE_SLACK = 1e-8
 class Attributes(dict[str, Any]):
     """The attributes that were declared. As in CVXPY, any other reads as False."""
 
+    @classmethod
+    def declared(cls, given: dict[str, Any]) -> Attributes:
+        """Those that are switched on. A flag may be any kind of boolean, or 0 or 1."""
+        attributes = cls()
+        for key, value in given.items():
+            value = bool(value) if isinstance(value, int | np.bool_ | np.integer) else value
+            if value is not None and value is not False:
+                attributes[key] = value
+        return attributes
+
     def __missing__(self, key: str) -> Any:
         if key not in _KNOWN | _COMPLEX:
             raise KeyError(key)
@@ -56,12 +66,9 @@ class Attributes(dict[str, Any]):
 
     def ends(self) -> tuple[Any, Any]:
         """The lowest and highest value of each entry, from its sign and its fixed bounds."""
-        lower, upper = (
-            default if bound is None or bound.parametric else bound.array()
-            for bound, default in zip(
-                self["bounds"] or (None, None), (-np.inf, np.inf), strict=True
-            )
-        )
+        low, high = self["bounds"] or (None, None)
+        lower = -np.inf if low is None or low.parametric else low.array()
+        upper = np.inf if high is None or high.parametric else high.array()
         signs = self.signs
         return (
             np.maximum(lower, 0.0) if signs & NONNEG else lower,
@@ -120,7 +127,8 @@ def _check_bounds(leaf: Any) -> None:
         raise DataError(f"A lower bound of {leaf} is above its upper bound.")
     if (pattern := attributes.pattern(leaf.shape)) is not None:
         lower, upper = attributes.ends()
-        if np.delete(np.broadcast_to((lower > 0) | (upper < 0), leaf.shape), pattern).any():
+        excludes = (lower > 0) | (upper < 0)
+        if np.any(excludes) and np.delete(np.broadcast_to(excludes, leaf.shape), pattern).any():
             raise DataError(f"The bounds of {leaf} must allow 0 outside its pattern.")
 
 
@@ -159,25 +167,18 @@ def conforming(attributes: Attributes, data: Data, role: str) -> Data:
     if 0 in value.shape:
         return data
 
-    def settle(nearest: Any, requirement: str) -> Any:
-        if nearest is value:
-            return value
-        with np.errstate(invalid="ignore"):
-            old, new = as_dense(value), nearest
-            slack = _ENTRY_SLACK + data.epsilon * np.abs(new)
-            if ((np.abs(old - new) > slack) | (np.isinf(new) & (old != new))).any():
-                raise DataError(f"{role} must {requirement}.")
-        return sp.csr_array(new) if sp.issparse(value) else new
-
-    lower, upper = attributes.ends()
-    if value.min() < np.max(lower) or value.max() > np.min(upper):
-        sign = "be nonnegative" if attributes.signs & NONNEG else "be nonpositive"
-        requirement = "lie within its bounds" if "bounds" in attributes else sign
-        value = settle(np.clip(as_dense(value), lower, upper), requirement)
+    if attributes.signs or "bounds" in attributes:
+        lower, upper = attributes.ends()
+        if np.any(value.min() < lower) or np.any(value.max() > upper):
+            sign = "be nonnegative" if attributes.signs & NONNEG else "be nonpositive"
+            must = f"{role} must {'lie within its bounds' if 'bounds' in attributes else sign}."
+            value = _settled(value, np.clip(as_dense(value), lower, upper), data.epsilon, must)
     if not attributes.keys().isdisjoint(_WHOLE):
-        whole = "0 or 1" if "boolean" in attributes else "whole numbers"
-        value = settle(_rounded(attributes, as_dense(value)), f"hold {whole}")
-    value = settle(_on_pattern(attributes, value), "be zero outside its diagonal or pattern")
+        must = f"{role} must hold {'0 or 1' if 'boolean' in attributes else 'whole numbers'}."
+        value = _settled(value, _rounded(attributes, as_dense(value)), data.epsilon, must)
+    if (nearest := _on_pattern(attributes, value)) is not value:
+        must = f"{role} must be zero outside its diagonal or pattern."
+        value = _settled(value, nearest, data.epsilon, must)
     if attributes.symmetric and value.ndim == 2:
         value = _conforming_matrix(attributes, value, data.epsilon, role)
     elif attributes.symmetric:
@@ -185,6 +186,16 @@ def conforming(attributes: Attributes, data: Data, role: str) -> Data:
         matrices = [_conforming_matrix(attributes, one, data.epsilon, role) for one in batch]
         value = np.reshape(matrices, value.shape)
     return data if value is data.value else data._replace(value=value, fingerprint=None)
+
+
+def _settled(value: Any, nearest: Array, epsilon: float, complaint: str) -> Any:
+    """`nearest` in the format of `value`, if only rounding lies between them."""
+    given = as_dense(value)
+    with np.errstate(invalid="ignore"):
+        is_close = np.abs(given - nearest) <= _ENTRY_SLACK + epsilon * np.abs(nearest)
+    if not np.all((given == nearest) | (is_close & np.isfinite(nearest))):
+        raise DataError(complaint)
+    return sp.csr_array(nearest) if sp.issparse(value) else nearest
 
 
 def _rounded(attributes: Attributes, value: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from proxmodel.errors import DataError
 from proxmodel.expressions.arithmetic import Multiply
 from proxmodel.expressions.base import NONNEG, NONPOS, Expression, as_expression, builds
-from proxmodel.expressions.data import as_dense, is_operator
+from proxmodel.expressions.data import is_operator
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import Constant, Declared, trusted
 from proxmodel.expressions.matmul import MatMul
@@ -28,14 +28,8 @@ class Diagonal(Index):
     """The k-th diagonal of a square matrix, or of each in a batch."""
 
     def __init__(self, x: Expression, k: int = 0) -> None:
-        self.k, self.takes_sparse = k, x.ndim == 2
+        self.k = k
         super().__init__(x, (...,) * (x.ndim > 2) + diagonal_places(x.shape[-1], k))
-
-    def numeric(self, *values: Any) -> Any:
-        matrix = values[0]
-        if sp.issparse(matrix):
-            return matrix.diagonal(self.k)
-        return as_dense(matrix)[self.key]
 
     @cached_property
     def origins(self) -> Array:

@@ -111,9 +111,7 @@ class Declared(Leaf):
             raise DataError(f"A name must be a string, not {name!r}. A shape is one tuple: (m, n).")
         self.id = next(serial_numbers)  # only a name: a leaf's identity is the object itself
         self._name = f"{self.prefix}{self.id}" if name is None else name
-        self.attributes = Attributes(
-            {k: v for k, v in attributes.items() if v is not None and v is not False}
-        )
+        self.attributes = Attributes.declared(attributes)
         self.symmetric = False
         if self.attributes:
             check_declaration(self)

@@ -11,11 +11,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel import linops
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions.affine import Affine, Weights, checked_axes, full
 from proxmodel.expressions.base import Expression, as_expression, builds
+from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.printing import TIGHT, Printer, show_key
 from proxmodel.linops import Array, Gather, LinOp
 
@@ -70,6 +72,8 @@ def _blank(arg: Expression) -> Array:
 class Index(Rearrange):
     """x[key], by NumPy's rules."""
 
+    takes_sparse = True
+
     def __init__(self, x: Expression, key: Any) -> None:
         if not isinstance(key, int | slice):
             key = tuple(map(_own_key, key)) if isinstance(key, tuple) else _own_key(key)
@@ -77,7 +81,12 @@ class Index(Rearrange):
         super().__init__(x)
 
     def numeric(self, *values: Any) -> Any:
-        return values[0][self.key]
+        if not sp.issparse(matrix := values[0]):
+            return as_dense(matrix)[self.key]
+        # Only the entries that are read are made dense.
+        grids = np.indices(matrix.shape, sparse=True)
+        rows, columns = (np.broadcast_to(grid, matrix.shape)[self.key] for grid in grids)
+        return as_dense(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
     def show(self, printer: Printer) -> str:
         base, key = printer(self.args[0], TIGHT), show_key(self.key)
@@ -87,7 +96,7 @@ class Index(Rearrange):
         return args[0][self.key]
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
-        return self.numeric(*args)
+        return args[0][self.key]
 
 
 def _own_key(key: Any) -> Any:

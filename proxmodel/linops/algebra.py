@@ -68,7 +68,11 @@ def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:
     if few and isinstance(inner, Dense | Sparse):
         rows = inner.array[index]
         return from_matrix(rows if scale is None else scale_rows(rows, scale))
-    if few and isinstance(inner, Sum):
+    if isinstance(inner, Kronecker) and len(index) < inner.shape[0]:
+        rows = inner.few_rows(index)
+        return rows if rows is None or scale is None else scaled(rows, scale)
+    # As few rows as a matrix has on its diagonal are worth looking for in each part.
+    if isinstance(inner, Sum) and (few or len(index) ** 2 <= inner.shape[0]):
         return add([compose(gather, part) for part in inner.parts])
     return None
 

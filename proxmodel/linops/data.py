@@ -219,6 +219,20 @@ class Kronecker(LinOp):
     def column_squares(self, weights: Array) -> Array:
         return self._both_sides("column_squares", weights.reshape(self.out_shape))
 
+    def few_rows(self, index: Array) -> Coordinates | None:
+        """These rows of LX or of XRᵀ, if they hold no more numbers than X does."""
+        on_left = isinstance(self.right, int)
+        data, other = (self.left, self.right) if on_left else (self.right, self.left)
+        if not (isinstance(data, Dense | Sparse) and isinstance(other, int)):
+            return None
+        if len(index) * data.entries > self.shape[1] * data.shape[0]:
+            return None
+        row, column = np.divmod(index, self.out_shape[1])
+        which, inner, values = from_matrix(data.array[row if on_left else column]).triplets()
+        entries = (inner, column[which]) if on_left else (row[which], inner)
+        read = np.ravel_multi_index(entries, self.in_shape)
+        return Coordinates(which, read, values, (len(index), self.shape[1]))
+
     def columns(self, index: Array) -> Matrix:
         needed, position = np.unique(index // self.in_shape[1], return_inverse=True)
         if isinstance(self.left, int):

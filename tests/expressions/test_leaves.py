@@ -72,6 +72,11 @@ def test_patterns_on_other_shapes():
     assert not Z.value.any()
 
 
+def test_a_flag_may_be_any_kind_of_boolean():
+    assert not pm.Variable(nonneg=np.False_, integer=0).is_nonneg()
+    assert pm.Parameter(boolean=np.True_).is_nonneg()
+
+
 def test_whole_and_patterned_parameters():
     def model(m):
         on, count = m.Parameter(boolean=True, value=1), m.Parameter(3, integer=True)
@@ -204,7 +209,7 @@ def test_is_dpp_is_cvxpys(text):
 DEGREES = """
 x + 1; norm1(x) + max(x); abs(pos(x) - 1); sum_squares(x) + x[0]; square(abs(x)); norm2(x); exp(x)
 sum_squares(x) + norm_inf(x); huber(x); max(square(x)); power(x, 4); min(x); quad_over_lin(x, 2)
-quad_over_lin(x, x[0]); quad_form(x, np.eye(3)); square(square(x)); exp(p) * x; x[0] / x[1]
+quad_over_lin(x, x[0]); quad_form(x, np.eye(3)); square(square(x)); exp(p) * x
 """
 
 

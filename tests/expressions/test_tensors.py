@@ -128,6 +128,8 @@ LINEAR = {
     "scaled vector": ((3,), lambda m, x: A[0] @ m.diag(x) + m.diag(x) @ A[1], None),
     "trace of a product": ((3, 4), lambda m, x: m.trace(A @ x), None),
     "trace with sparse data": ((3, 4), lambda m, x: m.trace(S @ x) + 2 * m.trace(x @ S), None),
+    "entries of a product": ((3, 4), lambda m, x: m.diag(2 * (A @ x) - x.T @ A.T, 1), None),
+    "entries with sparse data": ((3, 4), lambda m, x: (S @ x)[1] + (x.T @ S.T)[::-1, 2], None),
     "traces": ((2, 3, 3), lambda m, x: m.trace(x), np.linalg.trace),
     "upper_tri": ((2, 2, 2), lambda m, x: m.vec(m.upper_tri(x), "C"), lambda x: x[:, 0, 1]),
     "vec_to_upper_tri": ((6,), lambda m, x: m.vec_to_upper_tri(x), lambda x: upper(x, 3, 0)),
@@ -222,6 +224,27 @@ def test_writing_a_rearrangement_costs_what_it_reads(text):
     n = 20_000
     names = {"X": pm.Variable((n, n), PSD=True), "x": pm.Variable(n), "S": sp.eye_array(n).tocsr()}
     assert peak_megabytes(lambda: eval(text.strip(), vars(pm) | names)) < 5
+
+
+def test_the_diagonal_of_a_sum_of_products_has_only_the_coefficients_it_reads():
+    n = 200
+    X, B = pm.Variable((n, n)), data(n, n)
+    e = pm.diag(2 * (B @ X) - X @ B)
+    lowerer = Lowerer(Layout([X]), {})
+    lowerer.prepare([e])
+    operator, value = lowerer.affine([e])[0], data(n, n, 1)[..., 0]
+    assert operator.cost <= 2 * n * n
+    np.testing.assert_allclose(operator.matvec(value.ravel()), np.diag(2 * B @ value - value @ B))
+
+
+@pytest.mark.parametrize("key", [5, (5, 6), (slice(3), -1), ([1, 2], [2, 3]), (None, 7, slice(9))])
+def test_indexing_sparse_data_never_makes_it_dense(key):
+    def band(n):
+        return sp.diags_array([np.arange(n - 1.0)], offsets=[1], format="csr")
+
+    np.testing.assert_array_equal(pm.Constant(band(10))[key].value, band(10).toarray()[key])
+    large = pm.Constant(band(50_000))
+    assert peak_megabytes(lambda: large[key].value) < 5
 
 
 def test_solving_with_a_diagonal_matrix_never_forms_it():

@@ -12,7 +12,7 @@ from typing import Any
 from proxmodel.errors import TooLargeError
 
 # The fewest vectors that any method holds at once, so no model that could be solved is refused.
-_VECTORS_OF_UNKNOWNS = 6
+_VECTORS_OF_UNKNOWNS = 10
 _VECTORS_OF_ENTRIES = 2
 _ALWAYS_FITS = 2**26  # bytes; below this the system is not asked
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -12,7 +12,8 @@ from proxmodel.bridge.comparison import Comparison
 from proxmodel.bridge.export import to_cvxpy
 from proxmodel.canonicalize import Compiler
 from proxmodel.composite import Composite
-from proxmodel.errors import DataError, ProxmodelWarning
+from proxmodel.derivatives import Sensitivity, fill_deltas, fill_gradients
+from proxmodel.errors import DataError, ProxmodelWarning, SolverError
 from proxmodel.expressions import (
     Constant,
     Constraint,
@@ -70,6 +71,8 @@ class Problem:
     def _start_afresh(self) -> None:
         self._compiler = Compiler(self._objective, self._constraints)
         self._workspace = Workspace()
+        self._run: Run | None = None
+        self._sensitivity: Sensitivity | None = None
 
     @property
     def objective(self) -> Minimize | Maximize:
@@ -199,6 +202,7 @@ class Problem:
         warm_start: bool = True,
         verbose: bool = False,
         callback: Callable[[State], Any] | None = None,
+        requires_grad: bool = False,
         **options: Any,
     ) -> float:
         """Solve, fill in the variables, duals, `status` and `solver_stats`, and return `value`.
@@ -215,6 +219,7 @@ class Problem:
         warm_start: start from the variables' values, where they have any.
         verbose: print a log.
         callback: called with each `State`. If it returns True, the solve stops.
+        requires_grad: accepted as in CVXPY. `backward` and `derivative` work without it.
         options: `mu` (1e-6), `memory` (15) and `beta` (2), the paper's μ, M_LS and β, for the
             textbook methods.
         """
@@ -262,6 +267,39 @@ class Problem:
         """
         return trace_path(self, self._compiler, parameter, values, options)
 
+    def backward(self) -> None:
+        """Set each parameter's `gradient` to that of Σ x.gradientᵀ x, over the variables x.
+
+        A variable whose `gradient` is None counts with ones. The last solve must have been optimal.
+        An entry at a kink or a bound stays there, so where the solution is about to leave one,
+        this is the derivative from the side on which it stays.
+        """
+        fill_gradients(self._differentiated(), self.variables(), self.parameters())
+
+    def derivative(self) -> None:
+        """Set each variable's `delta` to its first-order change when each parameter moves by its own.
+
+        A parameter whose `delta` is None stays where it is. `backward` is the adjoint of this map.
+        """
+        fill_deltas(self._differentiated(), self.variables(), self.parameters())
+
+    def _differentiated(self) -> Sensitivity:
+        if self._run is None:
+            raise DataError("There is no solution to differentiate. Call solve first.")
+        solution = self._run.solution()
+        if self._status != "optimal" or solution is None:
+            raise SolverError(
+                f"Only an optimal solution has a derivative, and the last solve ended as "
+                f"{self._status!r}."
+            )
+        if self._compiler.compile() is not solution.form:
+            raise DataError("A parameter was set after the last solve. Solve again first.")
+        if self._sensitivity is None:
+            cost = self._objective.expr if self._objective.sign > 0 else -self._objective.expr
+            values = solution.form.values(solution.x)
+            self._sensitivity = Sensitivity(cost, self._compiler.constraints, values)
+        return self._sensitivity
+
     def to_cvxpy(self) -> Any:
         """The same model as a `cvxpy.Problem`, with variables and parameters of the same names."""
         return to_cvxpy(self)
@@ -276,6 +314,7 @@ class Problem:
     def _keep(self, run: Run) -> None:
         if run.status is not None:
             self._status, self._value, self._stats = run.status, run.value, run.stats
+            self._run, self._sensitivity = run, None
 
     def _announce(self, run: Run) -> float:
         if run.advice:
@@ -323,7 +362,8 @@ class Problem:
         return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_compiler", "_workspace")}
+        caches = ("_compiler", "_workspace", "_run", "_sensitivity")
+        return {key: value for key, value in vars(self).items() if key not in caches}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

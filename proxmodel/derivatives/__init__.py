@@ -1,0 +1,19 @@
+"""How a solution moves with the parameters, from the optimality conditions.
+
+A parameter can sit anywhere in a model, and the composite form no longer knows where. So the
+conditions are written on the user's own graph:
+
+    graph.py        the atoms and constraints, each as a function of one flat argument
+    optimum.py      a subgradient for each of them at the solution, and who is at a kink
+    first_order.py  each atom replaced by its tangent, which leaves only sums and products
+    sweep.py        the chain rule through those sums and products
+    system.py       the linearised conditions, which hold all the curvature and the kinks
+    saddle.py       the two ways to solve them
+    sensitivity.py  the derivative and its adjoint, from the parts above
+    leaves.py       `gradient` and `delta`, in and out
+"""
+
+from proxmodel.derivatives.leaves import fill_deltas, fill_gradients
+from proxmodel.derivatives.sensitivity import Sensitivity
+
+__all__ = ["Sensitivity", "fill_deltas", "fill_gradients"]

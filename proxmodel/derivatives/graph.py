@@ -1,0 +1,125 @@
+"""A model as a list of sites: the places where its graph is not affine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxmodel.atoms.base import Atom, Reduction
+from proxmodel.atoms.indicators import Indicator
+from proxmodel.composite import Function
+from proxmodel.expressions import Constraint, Expression, Variable
+from proxmodel.expressions.constraints import Inequality, Semidefinite
+from proxmodel.expressions.leaves import trusted
+from proxmodel.expressions.rearrange import hstack, reshape
+from proxmodel.expressions.traverse import post_order
+from proxmodel.functions import Piecewise, SemidefiniteCone
+from proxmodel.linops import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """φ(argument): the convex version of an atom, or a constraint if `atom` is None."""
+
+    function: Function
+    argument: Expression  # flat
+    atom: Atom | None = None
+
+    @classmethod
+    def of_atom(cls, atom: Atom) -> Site:
+        """The atom's site, with unit weights."""
+        parts = [flat(argument) for argument in atom.arguments]
+        return cls(atom.entries_function(), parts[0] if len(parts) == 1 else hstack(parts), atom)
+
+    @classmethod
+    def of_constraint(cls, constraint: Constraint) -> Site:
+        """The indicator of the constraint."""
+        excess = constraint.expr
+        if isinstance(constraint, Semidefinite):
+            return cls(SemidefiniteCone(excess.shape[0]), flat(excess))
+        lower = -np.inf if isinstance(constraint, Inequality) else 0.0
+        return cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))
+
+    @property
+    def blocks(self) -> Array:
+        """For each entry of the argument, its block of φ."""
+        labels = self.function.labels
+        return np.arange(self.function.size) if labels is None else labels
+
+    @property
+    def owners(self) -> Array:
+        """For each block of φ, the entry of the atom that it adds to. `norm1` has many to one."""
+        assert self.atom is not None
+        count = int(self.blocks.max()) + 1
+        if count == self.atom.size:
+            return np.arange(count)
+        owners = np.zeros(count, np.intp)
+        if isinstance(self.atom, Reduction):
+            owners[self.blocks] = self.atom.blocks
+        return owners
+
+
+class Graph:
+    """The variables and sites of minimising `cost` subject to the constraints."""
+
+    def __init__(self, cost: Expression, constraints: Iterable[Constraint]) -> None:
+        self.cost = cost
+        self.definitions: dict[Expression, Expression] = {}  # of atoms that are short for others
+        self.variables: list[Variable] = []
+        self.atoms: dict[Expression, Site] = {}  # each after the atoms inside it
+        self.constraints: list[Site] = []
+        self._seen: set[Expression] = set()
+        self._pending = list(dict.fromkeys(constraints))
+        self._visit(cost)
+        for constraint in self._pending:  # which grows, as atoms and variables bring their own
+            if not constraint.expr.constant:
+                self.constraints.append(Site.of_constraint(constraint))
+                self._visit(constraint.expr)
+        arguments = [site.argument for site in self.sites]
+        self.nested = {node for node in post_order(arguments, self._below) if node in self.atoms}
+
+    @property
+    def sites(self) -> list[Site]:
+        """The atoms' sites, and then the constraints'."""
+        return [*self.atoms.values(), *self.constraints]
+
+    def _below(self, node: Expression) -> Sequence[Expression]:
+        if node in self.definitions:
+            return (self.definitions[node],)
+        return () if node.linear or node in self.atoms else node.args
+
+    def _visit(self, root: Expression) -> None:
+        for node in post_order([root], self._unseen):
+            if node in self._seen or node.constant:
+                continue
+            self._seen.add(node)
+            if isinstance(node, Variable):
+                self.variables.append(node)
+                self._pending += node.domain
+            elif isinstance(node, Atom) and node.simplified:
+                self.definitions[node] = node.simplified.expression
+            elif isinstance(node, Atom):
+                self._pending += node.implied()
+                if isinstance(node, Indicator):
+                    self.definitions[node] = trusted(0.0)
+                else:
+                    self.atoms[node] = Site.of_atom(node)
+
+    def _unseen(self, node: Expression) -> Sequence[Expression]:
+        if node in self._seen or node.constant or isinstance(node, Indicator):
+            return ()
+        if isinstance(node, Atom):
+            return (node.simplified.expression,) if node.simplified else node.arguments
+        return node.args
+
+
+def flat(expression: Expression) -> Expression:
+    """Its entries row by row."""
+    return expression if expression.ndim == 1 else shaped(expression, (expression.size,))
+
+
+def shaped(expression: Expression, shape: tuple[int, ...]) -> Expression:
+    """The inverse of `flat`."""
+    return expression if expression.shape == shape else reshape(expression, shape, "C")

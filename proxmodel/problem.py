@@ -15,7 +15,6 @@ from proxmodel.composite import Composite
 from proxmodel.derivatives import Sensitivity, fill_deltas, fill_gradients
 from proxmodel.errors import DataError, ProxmodelWarning, SolverError
 from proxmodel.expressions import (
-    Constant,
     Constraint,
     Maximize,
     Minimize,
@@ -24,6 +23,8 @@ from proxmodel.expressions import (
     Variable,
 )
 from proxmodel.expressions.constraints import Equality, Inequality
+from proxmodel.expressions.members import ModelPart
+from proxmodel.expressions.memory import out_of_memory
 from proxmodel.expressions.traverse import post_order
 from proxmodel.options import checked_options
 from proxmodel.path import Path, trace_path
@@ -47,7 +48,7 @@ class SizeMetrics(NamedTuple):
     max_big_small_squared: float  # the most of (long side)(short side)² among the data
 
 
-class Problem:
+class Problem(ModelPart):
     """Minimise a convex objective, or maximise a concave one, subject to constraints.
 
     Problems can be added, subtracted and scaled. That combines their objectives, and keeps all
@@ -119,12 +120,12 @@ class Problem:
             max((float(big) * small**2 for big, small in sides), default=0.0),
         )
 
-    def _nodes(self) -> list[Any]:
+    def _roots(self) -> list[Any]:
         sides = [side for constraint in self._compiler.constraints for side in constraint.args]
-        return post_order([self._objective.expr, *sides])
+        return [self._objective.expr, *sides]
 
     def _leaves(self) -> list[Any]:
-        leaves = [node for node in self._nodes() if not node.args]
+        leaves = [node for node in post_order(self._roots()) if not node.args]
         bounds = [c for leaf in leaves if isinstance(leaf, Variable) for c in leaf.domain]
         return [node for node in post_order([*leaves, *bounds]) if not node.args]
 
@@ -135,14 +136,6 @@ class Problem:
     def parameters(self) -> list[Parameter]:
         """The parameters, in order of appearance."""
         return [leaf for leaf in self._leaves() if isinstance(leaf, Parameter)]
-
-    def constants(self) -> list[Constant]:
-        """The constants, in order of appearance."""
-        return [node for node in self._nodes() if isinstance(node, Constant)]
-
-    def atoms(self) -> list[type]:
-        """The classes of its atoms and affine operations."""
-        return list(dict.fromkeys(type(node) for node in self._nodes() if node.args))
 
     @property
     def var_dict(self) -> dict[str, Variable]:
@@ -155,23 +148,27 @@ class Problem:
         return {parameter.name(): parameter for parameter in self.parameters()}
 
     def is_dcp(self, dpp: bool = False) -> bool:
-        """Whether the rules of disciplined convex programming prove the problem convex."""
+        """Whether the rules of disciplined convex programming prove the problem convex.
+
+        With `dpp`, they include CVXPY's rules for parameters, which no solve here needs.
+        """
         parts = [self._objective, *self._constraints]
         return all(part.is_dcp(dpp) for part in parts if hasattr(part, "is_dcp"))
 
-    def is_dpp(self, context: str = "dcp") -> bool:
-        """The same as `is_dcp(dpp=True)`. No problem is a geometric programme, `"dgp"`."""
-        if context.lower() not in ("dcp", "dgp"):
-            raise DataError(f"The context of is_dpp is 'dcp' or 'dgp', not {context!r}.")
-        return context.lower() == "dcp" and self.is_dcp(dpp=True)
+    def is_qp(self) -> bool:
+        """Whether it is convex, with a quadratic or piecewise linear objective, on a polyhedron."""
+        return self.is_dcp() and self._objective.expr.is_qpwa() and self._is_polyhedral()
 
-    def is_dgp(self, dpp: bool = False) -> bool:
-        """False: proxmodel has no rules for geometric programmes."""
-        return False
+    def is_lp(self) -> bool:
+        """Whether it is convex, with a piecewise linear objective, on a polyhedron."""
+        return self.is_dcp() and self._objective.expr.is_pwl() and self._is_polyhedral()
 
-    def is_dqcp(self) -> bool:
-        """Whether it is proved quasiconvex, which here takes being convex."""
-        return self.is_dcp()
+    def _is_polyhedral(self) -> bool:
+        declared = [constraint for variable in self.variables() for constraint in variable.domain]
+        return all(
+            isinstance(constraint, Equality | Inequality) and constraint.expr.is_pwl()
+            for constraint in self._compiler.constraints + declared
+        )
 
     def is_mixed_integer(self) -> bool:
         """False: every variable is continuous."""
@@ -224,11 +221,14 @@ class Problem:
             textbook methods.
         """
         settings = checked_options(solver, tol, max_iters, time_limit, options)
-        run = Run(self._compiler, settings, warm_start, self._workspace, verbose)
         try:
-            run.complete(callback)
-        finally:
-            self._keep(run)
+            run = Run(self._compiler, settings, warm_start, self._workspace, verbose)
+            try:
+                run.complete(callback)
+            finally:
+                self._keep(run)
+        except MemoryError as error:
+            raise out_of_memory(error, self.variables()) from None
         return self._announce(run)
 
     def iterate(
@@ -277,7 +277,7 @@ class Problem:
         fill_gradients(self._differentiated(), self.variables(), self.parameters())
 
     def derivative(self) -> None:
-        """Set each variable's `delta` to its first-order change when each parameter moves by its own.
+        """Set each variable's `delta` to its first-order change for the parameters' deltas.
 
         A parameter whose `delta` is None stays where it is. `backward` is the adjoint of this map.
         """

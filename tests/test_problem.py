@@ -103,7 +103,7 @@ def test_the_bar_appears_only_for_a_watcher(monkeypatch, is_terminal):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"solver": "SCS"}, "compare"),
+        ({"solver": "simplex"}, "no solver"),
         ({"tol": 0}, "tol"),
         ({"tol": float("nan")}, "tol"),
         ({"max_iters": 2.5}, "max_iters"),
@@ -241,7 +241,7 @@ def test_a_problem_describes_itself_as_in_cvxpy():
     assert ours.size_metrics._asdict() == vars(theirs.size_metrics)
     assert [c.shape for c in ours.constants()] == [c.shape for c in theirs.constants()]
     assert pm.norm1 in ours.atoms()
-    for question in ("is_dpp", "is_dgp", "is_dqcp", "is_mixed_integer"):
+    for question in ("is_dpp", "is_dgp", "is_dqcp", "is_mixed_integer", "is_lp", "is_qp"):
         assert getattr(ours, question)() == getattr(theirs, question)()
     assert ours.compilation_time is None
     ours.solve()

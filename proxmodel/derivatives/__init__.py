@@ -14,6 +14,6 @@ conditions are written on the user's own graph:
 """
 
 from proxmodel.derivatives.leaves import fill_deltas, fill_gradients
-from proxmodel.derivatives.sensitivity import Sensitivity
+from proxmodel.derivatives.sensitivity import Linearisation, Sensitivity
 
-__all__ = ["Sensitivity", "fill_deltas", "fill_gradients"]
+__all__ = ["Linearisation", "Sensitivity", "fill_deltas", "fill_gradients"]

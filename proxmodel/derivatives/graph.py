@@ -34,13 +34,13 @@ class Site:
         return cls(atom.entries_function(), parts[0] if len(parts) == 1 else hstack(parts), atom)
 
     @classmethod
-    def of_constraint(cls, constraint: Constraint) -> Site:
-        """The indicator of the constraint."""
+    def of_constraint(cls, constraint: Constraint) -> list[Site]:
+        """The indicator of the constraint, or one for each matrix of a batch."""
         excess = constraint.expr
         if isinstance(constraint, Semidefinite):
-            return cls(SemidefiniteCone(excess.shape[0]), flat(excess))
+            return [cls(SemidefiniteCone(m.shape[0]), flat(m)) for m, _ in constraint.matrices()]
         lower = -np.inf if isinstance(constraint, Inequality) else 0.0
-        return cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))
+        return [cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))]
 
     @property
     def blocks(self) -> Array:
@@ -74,8 +74,8 @@ class Graph:
         self._pending = list(dict.fromkeys(constraints))
         self._visit(cost)
         for constraint in self._pending:  # which grows, as atoms and variables bring their own
-            if not constraint.expr.constant:
-                self.constraints.append(Site.of_constraint(constraint))
+            if constraint.size and not constraint.expr.constant:
+                self.constraints += Site.of_constraint(constraint)
                 self._visit(constraint.expr)
         arguments = [site.argument for site in self.sites]
         self.nested = {node for node in post_order(arguments, self._below) if node in self.atoms}
@@ -92,7 +92,7 @@ class Graph:
 
     def _visit(self, root: Expression) -> None:
         for node in post_order([root], self._unseen):
-            if node in self._seen or node.constant:
+            if node in self._seen or node.constant or not node.size:
                 continue
             self._seen.add(node)
             if isinstance(node, Variable):

@@ -12,16 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.merge import merge_terms
 from proxmodel.composite import Function, Term
 from proxmodel.derivatives.first_order import tangent
 from proxmodel.derivatives.graph import Graph, Site
-from proxmodel.derivatives.optimum import Optimum, find_optimum
+from proxmodel.derivatives.optimum import Optimum, find_optimum, rest_at
 from proxmodel.derivatives.saddle import Joint, Spring
 from proxmodel.derivatives.sweep import Sweep
 from proxmodel.derivatives.system import System
 from proxmodel.expressions import Constraint, Expression, Parameter, Variable
-from proxmodel.linops import Array, Diagonal, LinOp, Symmetric
+from proxmodel.expressions.traverse import evaluate
+from proxmodel.linops import Array, Diagonal, LinOp, Symmetric, dense
+
+_BAND = 2_000_000  # entries of the forces that are solved for at once
+_MAX_INVERSE = 16_000_000  # entries
 
 
 class Linearisation:
@@ -61,6 +66,25 @@ class Linearisation:
         """The derivative of an expression with respect to x."""
         self.sweep.lowerer.prepare([expression])
         return self.sweep.lowerer.affine([expression])[0]
+
+    @classmethod
+    def at(cls, cost: Expression, variable: Variable, value: Array) -> Linearisation:
+        """Of a function of one variable, at a point that need not be optimal."""
+        graph = Graph(cost, ())
+        arguments = evaluate([site.argument for site in graph.sites], {variable: value})
+        pairs = zip(graph.sites, arguments, strict=True)
+        rests = {site: rest_at(site.function, z) for site, z in pairs}
+        return cls(graph, Optimum(Layout([variable]), np.ravel(value), rests))
+
+    @property
+    def gradient(self) -> Array:
+        """The gradient of the Lagrangian with respect to x."""
+        return self.sweep.on_x(self.adjoints)
+
+    def bend(self, move: Array) -> Array:
+        """The product of the smooth terms' Hessian with a move of x."""
+        pulls = (op.rmatvec(hessian.apply(op.matvec(move))) for op, hessian in self.springs)
+        return sum(pulls, np.zeros(len(move)))
 
     def _weights(self, site: Site) -> Array:
         """What multiplies φ in the Lagrangian, for each entry of its argument."""
@@ -122,6 +146,28 @@ class Sensitivity:
             seeds += zip(group, np.split(y, np.cumsum([z.size for z in group])), strict=False)
         moved = sweep.down(seeds, _has_parameter)
         return {p: 0.0 - moved.get(p, np.zeros(p.size)).reshape(p.shape) for p in parameters}
+
+    def compliance(self, expression: Expression) -> Array:
+        """For each row of an affine matrix Z, the square matrix of how it moves under a force on it.
+
+        That is the diagonal block ∂Zᵢ/∂fᵢ, when −fᵢᵀZᵢ is added to the cost.
+        """
+        count, width = expression.shape
+        blocks, free = np.zeros((count, width, width)), self.system.free
+        if not len(free):
+            return blocks
+        rows = self.model.operator(expression).columns(free)
+        rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()
+        is_tall = count * width > len(free) and len(free) ** 2 <= _MAX_INVERSE
+        inverse = self.system.free_moves(np.eye(len(free))) if is_tall else None
+        step = max(_BAND // (width * len(free)), 1)
+        for first in range(0, count, step):
+            band = rows[first * width : (first + step) * width]
+            forces = dense(band)
+            moves = self.system.free_moves(forces.T).T if inverse is None else band @ inverse
+            forces, moves = (array.reshape(-1, width, len(free)) for array in (forces, moves))
+            blocks[first : first + step] = forces @ moves.transpose(0, 2, 1)
+        return blocks
 
 
 def _has_variable(node: Expression) -> bool:

@@ -52,6 +52,8 @@ class Sweep:
         self._edges: dict[Expression, list[_Edge]] = {}
 
     def _children(self, node: Expression) -> Sequence[Expression]:
+        if not _varies(node):
+            return ()
         if node not in self._stand_ins and (line := parametric_tangent(node)) is not None:
             self._stand_ins[node] = line
         if node in self._stand_ins:
@@ -149,7 +151,7 @@ def _edge(node: Expression, args: Sequence[Expression], positions: Sequence[int]
 
 
 def _varies(node: Expression) -> bool:
-    return node.parametric or not node.constant
+    return node.size > 0 and (node.parametric or not node.constant)
 
 
 def _add(vectors: Vectors, node: Expression, part: Array) -> None:

@@ -148,7 +148,7 @@ class Sensitivity:
         return {p: 0.0 - moved.get(p, np.zeros(p.size)).reshape(p.shape) for p in parameters}
 
     def compliance(self, expression: Expression) -> Array:
-        """For each row of an affine matrix Z, the square matrix of how it moves under a force on it.
+        """How each row of an affine matrix Z moves under a force on that row.
 
         That is the diagonal block ∂Zᵢ/∂fᵢ, when −fᵢᵀZᵢ is added to the cost.
         """

@@ -1,0 +1,141 @@
+"""A linear model on one set of samples, as a `Problem` in which alpha is a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+import proxmodel as pm
+from proxmodel.derivatives import Sensitivity
+from proxmodel.errors import DataError, SolverError
+from proxmodel.estimators.losses import Loss
+from proxmodel.expressions import Constraint, Expression
+from proxmodel.linops import Array, Matrix
+from proxmodel.run import Run
+
+_MAX_STRETCH = 25  # alphas that one call of `Problem.path` takes, between reports of progress
+_MAX_STORED = 10_000_000  # coefficients that such a call may return
+
+
+class Samples(NamedTuple):
+    """Rows of data. `weights` are positive and add up to 1, or are None if all are equal."""
+
+    X: Matrix
+    y: Array
+    weights: Array | None = None
+
+    @classmethod
+    def weighted(cls, X: Matrix, y: Array, weights: Array | None) -> Samples:
+        """The rows whose weight is positive."""
+        if weights is None:
+            return cls(X, y)
+        if not weights.any():
+            raise DataError("Every sample weight is zero, in the data or in one of its folds.")
+        if not weights.all():
+            rows = np.flatnonzero(weights)
+            X, y, weights = X[rows], y[rows], weights[rows]
+        return cls(X, y, None if (weights == weights[0]).all() else weights / weights.sum())
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """mean loss(Xw + b, y) + alpha · penalty(w), subject to constraints(w)."""
+
+    loss: Loss
+    penalty: Callable[[Expression], Any] | None
+    constraints: Callable[[Expression], Any] | None
+    fit_intercept: bool
+    options: dict[str, Any]  # for `solve`
+
+    def penalty_of(self, w: Expression) -> Expression:
+        """The penalty, added up if it has several entries."""
+        if self.penalty is None:
+            return pm.Constant(0.0)
+        penalty = self.penalty(w)
+        if not isinstance(penalty, Expression):
+            raise DataError(
+                "penalty(w) must return an expression of proxmodel, "
+                f"not a {type(penalty).__name__}."
+            )
+        return pm.sum(penalty) if penalty.shape else penalty
+
+    def constraints_on(self, w: Expression) -> list[Any]:
+        """The constraints, as a list."""
+        found = [] if self.constraints is None else self.constraints(w)
+        return (
+            [found] if isinstance(found, Constraint | Expression) or found is None else list(found)
+        )
+
+
+class QuietProblem(pm.Problem):
+    """A problem that keeps its advice, so that an estimator can give it in scikit-learn's way."""
+
+    def __init__(self, cost: Expression, constraints: list[Any]) -> None:
+        super().__init__(pm.Minimize(cost), constraints)
+        self.advice: list[str] = []
+
+    def _announce(self, run: Run) -> float:
+        if not np.isfinite(run.value):
+            raise SolverError(f"The model cannot be fitted. {run.advice}")
+        if run.advice:
+            self.advice.append(run.advice)
+        return run.value
+
+    def sensitivity(self) -> Sensitivity:
+        """The derivative of the last solution."""
+        return self._differentiated()
+
+
+class Training:
+    """The recipe on these samples. Each fit starts from the last."""
+
+    def __init__(self, recipe: Recipe, samples: Samples) -> None:
+        self.recipe, self.samples = recipe, samples
+        X, y, weights = samples
+        self.w = pm.Variable((X.shape[1], *y.shape[1:]), "w")
+        self.b = pm.Variable(y.shape[1:], "b") if recipe.fit_intercept else None
+        self.alpha = pm.Parameter(name="alpha", nonneg=True)
+        # The solver reads columns. A free intercept absorbs their means, and without those the
+        # columns are far from parallel to its own.
+        self._means = np.zeros(X.shape[1])
+        if sp.issparse(X):
+            self.X = X.tocsc()
+        elif recipe.fit_intercept:
+            self._means = X.mean(axis=0) if weights is None else weights @ X
+            self.X = np.subtract(X, self._means, order="F")
+        else:
+            self.X = X
+        self.scores = pm.Constant(self.X, "X") @ self.w
+        if self.b is not None:
+            self.scores = self.scores + self.b
+        self.loss = recipe.loss.mean(self.scores, y, weights)
+        cost = self.loss + self.alpha * recipe.penalty_of(self.w)
+        self.problem = QuietProblem(cost, recipe.constraints_on(self.w))
+
+    def start_from(self, w: Array, b: Array) -> None:
+        """Let the next fit start from these coefficients and intercepts."""
+        self.w.value = w
+        if self.b is not None:
+            self.b.value = b + self._means @ w
+
+    def fit(self, alpha: float) -> tuple[Array, Array]:
+        """The coefficients and intercepts at this alpha."""
+        self.alpha.value = alpha
+        self.problem.solve(**self.recipe.options)
+        return self._uncentred(self.w.value, None if self.b is None else self.b.value)
+
+    def fits(self, alphas: Array) -> Iterator[tuple[Array, Array]]:
+        """The same for each of the alphas."""
+        stretch = min(max(_MAX_STORED // self.w.size, 1), _MAX_STRETCH)
+        for first in range(0, len(alphas), stretch):
+            part = alphas[first : first + stretch]
+            solutions = self.problem.path(self.alpha, part, **self.recipe.options).solutions
+            for i, w in enumerate(solutions[self.w]):
+                yield self._uncentred(w, None if self.b is None else solutions[self.b][i])
+
+    def _uncentred(self, w: Array, b: Array | None) -> tuple[Array, Array]:
+        return w, np.zeros(w.shape[1:]) if b is None else b - self._means @ w

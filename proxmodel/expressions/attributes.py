@@ -237,10 +237,11 @@ def _conforming_matrix(attributes: Attributes, matrix: Any, epsilon: float, role
         if abs(half - matrix).max() > slack:
             raise DataError(f"{role} must be symmetric. Use (M + M.T) / 2.")
     for sign in _cones(attributes):
-        if not is_semidefinite(sign * half, epsilon):
-            worst = extreme_eigenvalues(half)[sign < 0]
-            if sign * worst < -_EIGENVALUE_SLACK:
-                cone = "PSD" if sign > 0 else "NSD"
-                raise DataError(f"{role} must be {cone}, but has the eigenvalue {worst:.3g}.")
-            matrix = half = sign * _nearest_semidefinite(sign * as_dense(half))
+        if is_semidefinite(sign * half, epsilon):
+            continue
+        identity = sp.eye_array(half.shape[0], format="csr")
+        if not is_semidefinite(sign * half + _EIGENVALUE_SLACK * identity, epsilon):
+            cone, worst = "PSD" if sign > 0 else "NSD", extreme_eigenvalues(half)[sign < 0]
+            raise DataError(f"{role} must be {cone}, but has the eigenvalue {worst:.3g}.")
+        matrix = half = sign * _nearest_semidefinite(sign * as_dense(half))
     return matrix

@@ -15,9 +15,10 @@ from proxmodel.errors import warn
 # protocol lets an operand object. Each gets a wrapper that steps aside for an expression and
 # changes nothing else. None of the modules is imported for this.
 _MATMUL = ("matmul",)
-_ALL = (*_MATMUL, "add", "sub", "mul", "truediv", "pow", "rshift", "lshift")
-_ALL += ("eq", "ne", "le", "ge", "lt", "gt")
-_GREEDY = {
+_COMPARISONS = ("eq", "ne", "le", "ge", "lt", "gt")
+_ALL = (*_MATMUL, *_COMPARISONS, "add", "sub", "mul", "truediv", "pow", "rshift", "lshift")
+_GREEDY: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "numpy.ma": (("MaskedArray",), _COMPARISONS),
     "scipy.sparse.linalg": (("LinearOperator",), _MATMUL),
     "pandas": (("DataFrame", "Series"), _MATMUL),
     "polars": (("DataFrame", "Series"), _ALL),

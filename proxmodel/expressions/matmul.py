@@ -192,8 +192,8 @@ def _batched(left: Expression, right: Expression) -> Expression:
         ) from None
     if right.constant and not left.constant:
         return swapaxes(_batched(swapaxes(right, -1, -2), swapaxes(left, -1, -2)), -1, -2)
-    product = BatchProduct(_as_batch(left, batch), _as_batch(right, batch))
-    return product if len(batch) == 1 else reshape(product, (*batch, a[-2], b[-1]), "C")
+    products = BatchProduct(_as_batch(left, batch), _as_batch(right, batch))
+    return products if len(batch) == 1 else reshape(products, (*batch, a[-2], b[-1]), "C")
 
 
 def _as_batch(x: Expression, batch: tuple[int, ...]) -> Expression:

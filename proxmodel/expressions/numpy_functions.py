@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,12 @@ _MOVERS = frozenset(
 )
 
 
-def _reduction(name: str) -> Callable[..., Any]:
+def _reduction(name: str) -> Any:
     return lambda a, axis=None, *, keepdims=False: build(name, a, axis, keepdims)
 
 
 # Only the arguments listed here are taken. Any other, such as `out` or `where`, is refused.
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[Any, Any] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
@@ -94,6 +93,8 @@ def _function(expression: Expression, function: Any, args: Any, options: dict[st
     if function not in _FUNCTIONS:
         raise _refusal(name, expression)
     options = {key: value for key, value in options.items() if value is not None or key == "axis"}
+    if np.dtype(options.get("dtype", int)) == np.float64:  # which every expression is
+        del options["dtype"]
     try:
         inspect.signature(_FUNCTIONS[function]).bind(*args, **options)
     except TypeError:

@@ -65,7 +65,7 @@ def test_every_kind_of_matrix_gives_the_same_answer(kind):
     np.testing.assert_allclose(lasso(wrap(A.T), pd.Series(B), flipped=True), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("operator", "unmasked")])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "operator"])
 def test_every_kind_works_on_the_left_of_each_operator(kind):
     X, data = pm.Variable(A.shape), KINDS[kind](A)
     X.value = V = np.arange(1.0, 13).reshape(A.shape)

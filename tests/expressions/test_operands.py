@@ -87,6 +87,7 @@ np.reshape(X, (3, 2)); np.reshape(X, 6, order='F'); np.ravel(X); np.tile(X, 2); 
 np.repeat(X, 2, axis=0); np.expand_dims(X, 1); np.squeeze(X[:1]); np.delete(X, 1, axis=1)
 np.hstack([X, V]); np.vstack((V, X)); np.concatenate([X, X], axis=None); np.stack([X, V], 2)
 np.negative(X); np.add(V, X); np.matmul(V.T, X); np.atleast_3d(X); np.rot90(X)
+np.sum(X, dtype=float)
 """
 REFUSED = """
 np.median(X); np.sort(X); np.copy(X); np.nansum(X); np.prod(X); np.round(X); np.clip(X, 0, 1)

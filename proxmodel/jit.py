@@ -25,7 +25,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         import numba
 
         with _LOCK:
-            kernel = numba.njit(nogil=True, error_model="numpy")(function)
+            kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
             # A read-only install has nowhere to keep a cache. Numba has no public way to give it
             # one of ours either, so if its insides change, each process compiles for itself.
             with suppress(Exception):

@@ -71,9 +71,11 @@ class Links:
                 parameter.value = value
         for variable, (theirs, *_) in self.variables.values():
             value = _value(theirs)
-            value = None if value is None else np.array(as_dense(value), float)
+            value = (
+                None if value is None else np.array(as_dense(value), float).reshape(variable.shape)
+            )
             is_usable = value is not None and np.isfinite(value).all()
-            variable.save_value(np.reshape(value, variable.shape) if is_usable else None)
+            variable.save_value(value if is_usable else None)
 
     def write_values(self, has_point: bool) -> dict[int, Any]:
         """Copy our variables' values into CVXPY's, and return them by id."""

@@ -50,7 +50,7 @@ class Translation:
         self.constraints = [c for constraint in constraints for c in self._ours[constraint]]
 
     def _below(self, node: Any) -> Sequence[Any]:
-        role = _role(self._cp, type(node))
+        role = _role(self._cp, node.__class__)
         if role == "Variable":
             return [b for b in node.bounds or () if isinstance(b, self._cp.Expression)]
         if role in ("Constant", "Parameter"):
@@ -63,7 +63,7 @@ class Translation:
         return inputs
 
     def _translate(self, node: Any) -> Any:
-        role = _role(self._cp, type(node))
+        role = _role(self._cp, node.__class__)
         if role == "Constant":
             return _constant(node.value)
         if role == "Variable":

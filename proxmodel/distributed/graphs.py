@@ -54,7 +54,7 @@ def _under_new_keys(graph: Graph, keys: list[Any]) -> tuple[Graph, list[Any]]:
     from dask.task_spec import GraphNode, TaskRef
 
     token, fixed = uuid.uuid4().hex, _known_by_name(graph)
-    new = {
+    new: Graph = {
         key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}"
         for key, task in graph.items()
         if key not in fixed and not isinstance(task, TaskRef)  # a future is a result already

@@ -132,3 +132,61 @@ def test_parameters_keep_their_attributes(attributes, value):
     exported = ours.to_cvxpy()
     exported.solve(solver="CLARABEL")
     np.testing.assert_allclose(exported.variables()[0].value, x.value, atol=1e-6)
+
+
+def ridge():
+    """A problem, its variable, and the inverse of half its Hessian."""
+    x, weight = cp.Variable(4, "x"), cp.Parameter(name="weight", nonneg=True, value=2.0)
+    data, target = cp.Parameter((8, 4), "data", A), cp.Parameter(8, "target", B)
+    cost = cp.sum_squares(data @ x - target) + cp.square(weight) * cp.sum_squares(x)  # not DPP
+    return cp.Problem(cp.Minimize(cost)), x, np.linalg.inv(A.T @ A + 4 * np.eye(4))
+
+
+@pytest.mark.parametrize("in_block", [False, True])
+def test_derivatives_arrive_in_cvxpys_leaves(in_block):
+    problem, x, inverse = ridge()
+    weight, data, target = (problem.param_dict[name] for name in ("weight", "data", "target"))
+    if in_block:
+        with pm.as_cvxpy_solver():
+            problem.solve(solver="SCS", requires_grad=True, eps=1e-10)
+    else:
+        problem.solve(method="proxmodel", requires_grad=True)
+    for x.gradient in (None, B[:4]):
+        problem.backward()
+        pull = inverse @ (np.ones(4) if x.gradient is None else x.gradient)
+        np.testing.assert_allclose(target.gradient, A @ pull, rtol=1e-6)
+        np.testing.assert_allclose(weight.gradient, -4 * pull @ x.value, rtol=1e-6)
+        expected = np.outer(B - A @ x.value, pull) - np.outer(A @ pull, x.value)
+        np.testing.assert_allclose(data.gradient, expected, rtol=1e-6)
+    target.delta = np.arange(8.0)
+    problem.derivative()
+    np.testing.assert_allclose(x.delta, inverse @ A.T @ target.delta, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*DPP")
+@pytest.mark.parametrize("options", [{"solver": "CLARABEL"}, {"method": "proxmodel"}])
+def test_a_derivative_is_never_that_of_an_earlier_solve(options):
+    problem = ridge()[0]
+    problem.solve(method="proxmodel", requires_grad=True)
+    problem._solver_cache[cp.DIFFCP] = {}  # as CVXPY's own solve with requires_grad leaves it
+    problem.solve(**options)
+    with pytest.raises(ValueError, match="requires_grad"):
+        problem.backward()
+
+
+def test_a_parameter_that_only_cvxpy_evaluates_cannot_be_differentiated():
+    x, p = cp.Variable(), cp.Parameter(2, value=[2.0, 3.0])
+    problem = cp.Problem(cp.Minimize(cp.square(x - cp.prod(p))))
+    with pytest.raises(pm.UnsupportedError, match="requires_grad"):
+        problem.solve(method="proxmodel", requires_grad=True)
+    problem.solve(method="proxmodel")
+    assert x.value == pytest.approx(6)
+
+
+def test_an_infeasible_problem_has_no_derivative():
+    x, p = cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(x), [x >= p, x <= 0])
+    with pytest.warns(pm.ProxmodelWarning, match="infeasible"):
+        problem.solve(method="proxmodel", requires_grad=True)
+    with pytest.raises(cp.SolverError):
+        problem.backward()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from proxmodel.atoms.base import (
 )
 from proxmodel.atoms.order import Max
 from proxmodel.atoms.piecewise import Abs, weighted
+from proxmodel.atoms.pnorm import Pnorm
 from proxmodel.atoms.power import sum_squares
 from proxmodel.atoms.reading import along_axis
 from proxmodel.atoms.spectral import normNuc, sigma_max
 from proxmodel.composite import Formula, Function
-from proxmodel.errors import UnsupportedError
+from proxmodel.errors import DataError, UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG, builds
@@ -166,15 +168,20 @@ def pnorm(
     max_denom: int = 1024,
     approx: bool = True,
 ) -> Expression:
-    """(Σ |xᵢ|ᵖ)^(1/p) over all entries or along an axis, for p = 1, 2 or "inf"."""
+    """(Σ |xᵢ|ᵖ)^(1/p) over all entries or along an axis, for p ≠ 0 or "inf".
+
+    For p < 1 it is concave, on x ≥ 0. The exponent is used exactly.
+    """
     if p == 2:
         return Norm2(x, axis, keepdims)
     if p == 1 or _is_infinite(p):
         return (norm1 if p == 1 else norm_inf)(x, axis, keepdims)
-    raise UnsupportedError(
-        f"The norm with p={p!r} is not supported: vectors take 1, 2 or 'inf'. "
-        "For a penalty, sum(power(abs(x), p)) may serve if p > 1, and norm1 promotes sparsity."
-    )
+    if not isinstance(p, Real) or p == 0 or not np.isfinite(float(p)):
+        raise DataError(
+            f"A vector has no norm with p={p!r}. Give 'inf' or a number other than 0; "
+            "to count nonzero entries is not convex, but norm1 promotes sparsity."
+        )
+    return Pnorm(x, float(p), axis, keepdims)
 
 
 def norm(x: Any, p: Any = 2, axis: Any = None, keepdims: bool = False) -> Expression:
@@ -187,6 +194,11 @@ def norm(x: Any, p: Any = 2, axis: Any = None, keepdims: bool = False) -> Expres
             return normNuc(x)
         if p == 2 and x.is_matrix():
             return sigma_max(x)
+        if p != "fro" and x.is_matrix():
+            raise UnsupportedError(
+                f"The operator norm with p={p!r} is not supported: a matrix takes 1, 2, 'inf', "
+                "'fro' or 'nuc'. For the norm of its entries, write pnorm."
+            )
         keepdims = False
     if axis is None and p == "fro":
         return Norm2(x)

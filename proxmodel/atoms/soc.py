@@ -9,6 +9,7 @@ from proxmodel.atoms.cone import Cone
 from proxmodel.atoms.norms import Norm2
 from proxmodel.composite import Function
 from proxmodel.expressions import Expression
+from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import reshape
 from proxmodel.linops import Array
 
@@ -39,3 +40,6 @@ class SOC(Cone):
     def _shaped_duals(self, duals: list[Array]) -> list[Array]:
         t, X = duals
         return [t.ravel(), X[:, None] if X.ndim == 1 else X]  # a lone cone is a column in CVXPY
+
+
+reads("SOC")(lambda node, t, X: [SOC(t, X, node.axis)])

@@ -14,6 +14,7 @@ from proxmodel.functions.order import L1Ball, MaxAbs, SortedSum, SumLargest
 from proxmodel.functions.perspective import QuadOverLin, RelativeEntropy
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.power import Power
+from proxmodel.functions.power_mean import PowerMean
 from proxmodel.functions.quadratic import Quadratic, Squares, SumSquares
 from proxmodel.functions.spectral import (
     LargestEigenvalue,
@@ -46,6 +47,7 @@ __all__ = [
     "NuclearNorm",
     "Piecewise",
     "Power",
+    "PowerMean",
     "QuadOverLin",
     "Quadratic",
     "Regularized",

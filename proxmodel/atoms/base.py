@@ -56,8 +56,8 @@ class Atom(Expression):
     formula: Formula
     # The prox of the first example, for docs/atoms.md, if it is not that of the atom's `function`.
     prox_text: str | None = None
-    # Calls on X, a positive definite 4 x 4 matrix with positive entries, and x, a vector of both
-    # signs. They enrol the atom in the generic tests and in docs/atoms.md.
+    # Calls on the variables that docs/adding-an-atom.md lists. They enrol the atom in the generic
+    # tests and in docs/atoms.md.
     examples: tuple[str, ...] = ()
     notation: str | None = None  # LaTeX with a # for the argument
 

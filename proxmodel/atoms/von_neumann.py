@@ -62,7 +62,7 @@ class von_neumann_entr(OfSymmetric):
 
     title, bend = "von_neumann_entr", -1
     formula = Formula("−tr(X log X)", r"-\operatorname{tr}(X \log X)")
-    examples = ("von_neumann_entr(symmetric_wrap(X + X.T))",)
+    examples = ("von_neumann_entr(S)",)
 
     def __init__(self, X: Any, quad_approx: Any = ()) -> None:
         super().__init__(square_matrix(X, self.title))

@@ -9,6 +9,7 @@ import cvxpy as cp
 import networkx
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import proxmodel as pm
 from proxmodel.atoms.base import Atom
@@ -27,28 +28,42 @@ def subclasses(cls):
     return [found for child in cls.__subclasses__() for found in (child, *subclasses(child))]
 
 
-ATOMS = sorted({c for c in subclasses(Atom) if vars(c).get("examples")}, key=lambda c: c.title)
-each_example = pytest.mark.parametrize("text", [text for c in ATOMS for text in c.examples])
+ATOMS = sorted(
+    {c for c in subclasses(Atom) if vars(c).get("examples") and "proxmodel." in c.__module__},
+    key=lambda c: c.title,
+)
+EXAMPLES = [text for c in ATOMS for text in c.examples]
+each_example = pytest.mark.parametrize("text", EXAMPLES)
 
 
 def build(m, text):
-    x, X = m.Variable(6), m.Variable((4, 4))
-    x.value, X.value = VECTOR, MATRIX
-    return eval(text, vars(m) | {"x": x, "X": X, "networkx": networkx}), x, X
+    """The example in the library m, and the variables x, X, S and s."""
+    variables = {
+        "x": m.Variable(6, value=VECTOR),
+        "X": m.Variable((4, 4), value=MATRIX),
+        "S": m.Variable((3, 3), symmetric=True, value=MATRIX[:3, :3]),
+        "s": m.Variable(nonneg=True, value=0.7),
+    }
+    others = {"z": m.Variable(3), "networkx": networkx, "np": np}
+    return eval(text, vars(m) | others | variables), *variables.values()
 
 
 def translated(text):
-    e, x, X = build(pm, text)
-    twins = dict(zip((x, X), build(cp, "0")[1:], strict=True))
+    e, *variables = build(pm, text)
+    twins = dict(zip(variables, build(cp, "0")[1:], strict=True))
     for node in post_order([e]):
         if node not in twins:
             twins[node] = node.to_cvxpy(cp, [twins[arg] for arg in node.args])
-    return twins[e], twins[x], twins[X]
+    return twins[e], *[twins[variable] for variable in variables]
+
+
+def is_cvxpys(text):
+    return hasattr(cp, text.partition("(")[0])
 
 
 def reference(text):
     """The example in CVXPY: by the same text, or by translation if the name is ours alone."""
-    return build(cp, text) if hasattr(cp, text.partition("(")[0]) else translated(text)
+    return build(cp, text) if is_cvxpys(text) else translated(text)
 
 
 def weights_for(e):
@@ -56,13 +71,17 @@ def weights_for(e):
 
 
 def lowered(text):
-    e, x, X = build(pm, text)
+    """Its terms and the point of the variables' values; None if it needs new variables."""
+    e, *variables = build(pm, text)
     part = Part(summands=[(e, weights_for(e))])
     part.rewrite()
-    return part.lower(Layout([x, X]))
+    if part.rewriter.auxiliaries:
+        return None
+    stored = [v.reader(0, v.stored_size).rmatvec(np.ravel(v.value)) for v in variables]
+    return part.lower(Layout(variables)), np.concatenate(stored)
 
 
-POINT = np.concatenate([VECTOR, MATRIX.ravel()])
+each_function = pytest.mark.parametrize("text", [text for text in EXAMPLES if lowered(text)])
 
 
 @each_example
@@ -70,24 +89,25 @@ def test_value_shape_curvature_and_sign(text):
     e, twin = build(pm, text)[0], reference(text)[0]
     assert (e.shape, e.curvature) == (twin.shape, twin.curvature)
     assert e.is_nonneg() >= twin.is_nonneg() and e.is_nonpos() >= twin.is_nonpos()
+    rtol = 1e-6 if "z" in text.partition("(")[2] else 1e-9  # then the value comes from a solve
     for value in (twin.value, translated(text)[0].value, e.rebuild(e.args).value):
-        np.testing.assert_allclose(e.value, np.reshape(value, e.shape), rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(e.value, np.reshape(value, e.shape), rtol=rtol, atol=1e-12)
     assert str(e) and e.latex()
 
 
-@each_example
+@each_function
 def test_its_terms_add_up_to_its_value(text):
-    e, part = build(pm, text)[0], lowered(text)
-    total = part.constant + sum(t.function.value(t.argument(POINT)) for t in part.terms)
-    total += 0.0 if part.linear is None else part.linear @ POINT
+    e, (part, point) = build(pm, text)[0], lowered(text)
+    total = part.constant + sum(t.function.value(t.argument(point)) for t in part.terms)
+    total += 0.0 if part.linear is None else part.linear @ point
     assert total == pytest.approx(weights_for(e) @ np.ravel(e.value))
 
 
-@each_example
+@each_function
 def test_derivatives_prox_and_conjugate(text):
-    rng = np.random.default_rng(1)
-    for term in lowered(text).terms:
-        function, z = term.function, term.argument(POINT)
+    rng, (part, point) = np.random.default_rng(1), lowered(text)
+    for term in part.terms:
+        function, z = term.function, term.argument(point)
         assert function.is_smooth or function.has_prox
         if function.is_smooth:
             d = 1e-6 * rng.normal(size=len(z))
@@ -110,36 +130,94 @@ def test_derivatives_prox_and_conjugate(text):
                 assert function.value(p) + conjugate == pytest.approx(s @ p, abs=1e-7)
 
 
+def model(m, e, x, X, S, s, as_constraint):
+    targets = {x: 3 * VECTOR[::-1], X: 3 * FACTOR - 1, S: MATRIX[1:, 1:] - 2, s: 1.5}
+    distance = sum(m.sum_squares(v - targets[v]) for v in e.variables() if v in targets)
+    sign = 1 if e.is_convex() else -1
+    if as_constraint:
+        t = m.Variable()
+        return m.Problem(m.Minimize(distance + 2 * t), [sign * e <= t])
+    return m.Problem(m.Minimize(distance + sign * m.sum(e)))
+
+
 @each_example
 @pytest.mark.parametrize("as_constraint", [False, True])
 def test_a_model_with_it_reaches_cvxpys_optimum(text, as_constraint):
-    values = []
-    for m, (e, x, X) in ((pm, build(pm, text)), (cp, reference(text))):
-        distance = m.sum_squares(x - 3 * VECTOR[::-1]) + m.sum_squares(X - 3 * FACTOR + 1)
-        sign = 1 if e.is_convex() else -1
-        if as_constraint:
-            t = m.Variable()
-            problem = m.Problem(m.Minimize(distance + 2 * t), [sign * e <= t])
-        else:
-            problem = m.Problem(m.Minimize(distance + sign * m.sum(e)))
-        values.append(problem.solve(**({} if m is pm else {"solver": "CLARABEL"})))
-    assert values[0] == pytest.approx(values[1], rel=3e-6)
+    # The reference is SCS, because our own answer may come from Clarabel.
+    theirs = model(cp, *reference(text), as_constraint)
+    theirs.solve(solver="SCS", eps=1e-9)
+    expected = pytest.approx(theirs.solution.opt_val, rel=3e-6)
+    ours = model(pm, *build(pm, text), as_constraint)
+    assert (ours.solve(), ours.status) == (expected, "optimal")
+    if is_cvxpys(text) and not as_constraint:
+        pm.register_cvxpy()
+        assert (theirs.solve(method="proxmodel", warm_start=False), theirs.status) == (
+            expected,
+            "optimal",
+        )
+
+
+def reads_its_argument(term, e):
+    """Whether the term's function takes the entries of the atom's arguments as they are."""
+    point, given = lowered(e)[1], build(pm, e)[0].args
+    entries = np.concatenate([np.ravel(arg.value) for arg in given if not arg.constant])
+    return term.function.size == len(entries) and np.allclose(term.argument(point), entries)
 
 
 def row(cls):
     text = cls.examples[0]
-    functions = [t.function for t in lowered(text).terms if not t.function.is_indicator]
-    smooth, proxes = all(f.is_smooth for f in functions), [f for f in functions if f.has_prox]
-    main = next((f for f in proxes if not f.is_smooth), proxes[0] if proxes else None)
+    part = (lowered(text) or [None])[0]
+    terms = [t for t in part.terms if not t.function.is_indicator] if part else []
+    role = "smooth" if all(t.function.is_smooth for t in terms) else "prox"
+    # The function's prox is the atom's only if nothing stands between them.
+    is_own = len(terms) == 1 and part.linear is None and terms[0].function.has_prox
+    is_own = is_own and reads_its_argument(terms[0], text)
+    prox = cls.prox_text or (terms[0].function.prox_formula.text if is_own else "none")
+    is_tied = any(t.function.ties is not None for t in terms)
     cells = [
         ", ".join(f"`{example}`" for example in cls.examples),
         cls.formula.text,
         build(pm, text)[0].curvature.lower(),
-        "smooth" if smooth else "prox",
-        main.prox_formula.text if main else "none",
-        "" if not main else "one value an entry" if main.ties is None else "one value a block",
+        "coupled" if not terms or (role, prox) == ("prox", "none") else role,
+        prox,
+        "" if prox == "none" else "one value a block" if is_tied else "one value an entry",
     ]
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+
+
+def level(equation):
+    return brentq(equation, -50, 50, xtol=1e-14)
+
+
+def raised(v, u, k, most):
+    """clip(ν, v, v + most/u), with ν such that Σ u(z − v) = k."""
+    nu = level(lambda nu: u @ (np.clip(nu, v, v + most / u) - v) - k)
+    return np.clip(nu, v, v + most / u)
+
+
+# The formulas that atoms state for themselves, with the weight 1.
+STATED = {
+    "cvar(x, 0.6)": lambda v, u: -raised(-v, u, 1, 1 / 2.4),
+    "elastic_net(x, 0.5, 2)": lambda v, u: np.sign(v) * np.maximum(u * abs(v) - 0.5, 0) / (u + 4),
+    "log1p(x)": lambda v, u: (v - 1 + np.sqrt((v + 1) ** 2 + 4 / u)) / 2,
+    "maximum(x, 0.2)": lambda v, u: np.minimum(v, np.maximum(v - 1 / u, 0.2)),
+    "min(x)": lambda v, u: raised(v, u, 1, 2),
+    "minimum(x, 0.2)": lambda v, u: np.maximum(v, np.minimum(v + 1 / u, 0.2)),
+    "neg(x)": lambda v, u: np.maximum(v, np.minimum(v + 1 / u, 0)),
+    "pos(x)": lambda v, u: np.minimum(v, np.maximum(v - 1 / u, 0)),
+    "scalene(x, 0.3, 0.7)": lambda v, u: v - np.clip(v, -0.7 / u, 0.3 / u),
+    "sum_smallest(x, 2)": lambda v, u: raised(v, u, 2, 1),
+    "lambda_min(diag(x))": lambda v, u: raised(v, u, 1, 2),
+    "lambda_sum_smallest(diag(x), 2)": lambda v, u: raised(v, u, 2, 1),
+}
+
+
+@pytest.mark.parametrize("text", STATED)
+def test_the_proxes_that_atoms_state_are_true(text):
+    (e, x, *_), u = build(pm, text), np.linspace(0.4, 2, 6)
+    cost = (1 if e.is_convex() else -1) * pm.sum(e) + u @ pm.square(x - VECTOR) / 2
+    pm.Problem(pm.Minimize(cost)).solve(tol=1e-9)
+    np.testing.assert_allclose(x.value, STATED[text](VECTOR, u), atol=1e-4)
 
 
 def page():
@@ -152,7 +230,7 @@ def test_the_table_of_atoms_is_true():
 
 
 def test_every_exported_function_is_on_that_page():
-    text = (DOCS / "atoms.md").read_text()
+    text = (DOCS / "atoms.md").read_text() + (DOCS / "expressions.md").read_text()
     names = [name for name in pm.__all__ if name[0].islower() and name not in ("prox", "plot")]
     ours = [n for n in names if getattr(pm, n).__module__.split(".")[1] in ("atoms", "expressions")]
     assert [name for name in ours if f"`{name}" not in text] == []
@@ -166,7 +244,6 @@ def test_the_page_on_adding_an_atom_runs():
     x = pm.Variable(6)
     pm.Problem(pm.Minimize(pm.sum(names["softminus"](x)) + 0.25 * pm.sum(x))).solve()
     np.testing.assert_allclose(x.value, np.log(3), rtol=1e-3)
-    names["softminus"].examples = ()
 
 
 class Squares(pm.SmoothAtom):

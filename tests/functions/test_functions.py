@@ -9,6 +9,12 @@ import pytest
 
 from proxmodel import functions as fn
 from proxmodel.atoms.huber import HuberLoss
+from proxmodel.atoms.lambda_sum import LargestEigenvalues
+from proxmodel.atoms.log_normcdf import ProbitLoss
+from proxmodel.atoms.pow_cone import PowerCone
+from proxmodel.atoms.tr_inv import TraceInverse
+from proxmodel.atoms.von_neumann import NegMatrixEntropy
+from proxmodel.atoms.xexp import XExp
 from proxmodel.functions import Piecewise, chain
 from proxmodel.functions.fused import Stage
 from proxmodel.functions.spectral import Triangle
@@ -22,6 +28,7 @@ W, K = RNG.uniform(0.3, 2, N), RNG.normal(size=N)
 W0, WG = W * (ALL != 3), np.array([0.7, 2.5, 0.0])
 A = W * np.sign(K)
 L1, NONNEG = Piecewise.kinked(N, -W, W), Piecewise.box(N, 0, INF)
+SHARES = np.array([2, 1, 3, 1, 1, 2, 6, 4, 4]) / 8
 Q = np.cov(RNG.normal(size=(N, 20)))
 
 
@@ -51,6 +58,15 @@ def wide(z):
 
 def unfolded(z):
     return square(Triangle(fn.SemidefiniteCone(3)).unfold.matrix() @ z)
+
+
+def geometric(z, group):
+    return cp.geo_mean(z[group], SHARES[group])
+
+
+def xexp_with_tangent(z):
+    above = cp.Variable(N, nonneg=True)
+    return W0 @ (z - above + cp.xexp(above)), [above >= z]
 
 
 def below(atom, count=3):
@@ -163,6 +179,37 @@ CASES = {
     "log det": (fn.NegLogDet(3, 0.6), lambda z: -0.6 * cp.log_det(symmetric(z))),
     "triangle": (Triangle(fn.SemidefiniteCone(3)), lambda z: (0, [unfolded(z) >> 0])),
     "triangle nuclear": (Triangle(fn.NuclearNorm((3, 3))), lambda z: cp.normNuc(unfolded(z))),
+    "3-norm": (fn.PowerMean(LABELS, WG, 3), lambda z: blocks(lambda z: cp.pnorm(z, 3), z)),
+    "1.25-norm": (fn.PowerMean(LABELS, WG, 1.25), lambda z: blocks(lambda z: cp.pnorm(z, 1.25), z)),
+    "half-norm": (
+        fn.PowerMean(LABELS, W[:3], 0.5),
+        lambda z: -blocks(lambda z: cp.pnorm(z, 0.5), z, W[:3]),
+    ),
+    "harmonic": (fn.PowerMean(LABELS, WG, -1), lambda z: -blocks(lambda z: cp.pnorm(z, -1), z)),
+    "geometric mean": (
+        fn.PowerMean(LABELS, W[:3], 0, SHARES),
+        lambda z: -sum(W[j] * geometric(z, g) for j, g in enumerate(GROUPS)),
+    ),
+    "power cone": (
+        PowerCone(fn.PowerMean(LABELS, 1, 0, SHARES)),
+        lambda z: (0, [cp.abs(z[N + j]) <= geometric(z, g) for j, g in enumerate(GROUPS)]),
+    ),
+    "epigraph 3-norm": (fn.epigraph(fn.PowerMean(LABELS, 1, 3)), below(lambda z: cp.pnorm(z, 3))),
+    "epigraph harmonic": (
+        fn.epigraph(fn.PowerMean(LABELS, 1, -1)),
+        below(lambda z: -cp.pnorm(z, -1)),
+    ),
+    "xexp": (XExp(N, W0), xexp_with_tangent),
+    "probit": (ProbitLoss(N, W0), lambda z: -W0 @ cp.log_normcdf(z)),
+    "trace of inverse": (TraceInverse(3, 0.6), lambda z: 0.6 * cp.tr_inv(symmetric(z))),
+    "eigenvalues": (
+        LargestEigenvalues(3, 2.0, 1.5),
+        lambda z: 2 * cp.lambda_sum_largest(symmetric(z), 1.5),
+    ),
+    "matrix entropy": (
+        NegMatrixEntropy(3, 0.6),
+        lambda z: -0.6 * cp.von_neumann_entr(cp.symmetric_wrap(symmetric(z))),
+    ),
     "affine": (
         fn.Affine(fn.GroupNorm(LABELS, WG), A, K),
         lambda z: blocks(cp.norm2, cp.multiply(A, z - K)),

@@ -51,7 +51,7 @@ class _Bound(Indicator):
     """The indicator of an atom's graph."""
 
     def __init__(self, atom: Graph, height: Expression) -> None:
-        self.atom, self.height, self.constraints, self.bend = atom, height, [], 1
+        self.atom, self.height, self.constraints, self.bend = atom, height, [], None
         Atom.__init__(self, (height, *atom.args), ())
         self.convex = True  # the atom has answered for its arguments
 

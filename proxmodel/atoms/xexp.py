@@ -70,7 +70,7 @@ class xexp(Entrywise):
 
     title, slope = "xexp", INCREASING
     formula = Formula("x eˣ, on x ≥ 0", "x e^x")
-    examples = ("xexp(s * np.arange(3))", "xexp(abs(x))")
+    examples = ("xexp(s * np.arange(1, 4))", "xexp(abs(x))")
 
     def __init__(self, x: Any) -> None:
         x = as_expression(x)

@@ -23,6 +23,7 @@ from proxmodel.functions.roots import EDGE, EPSILON, increasing_root
 from proxmodel.linops import Array, BlockRankOne, Symmetric, filled
 
 _REACH = 1e40  # r is within this factor of the size of the data, or else as good as 0
+_JUST_INSIDE = 1e-2  # from the side of a logarithm's pole, Newton's method never overshoots
 _STEEPEST = 1e100  # stands for the infinite curvature of yᵖ at 0
 
 
@@ -137,7 +138,9 @@ class PowerMean(Weighted):
         t, r = lam[self.labels] * steps, self.sign * height / self.weights
         miss, by_r, by_t = self._log_mean(v, t, np.where(r > 0, r, 1.0))
         slope = self.blocks.sum(by_r) / (u_t * self.weights) + self.blocks.sum(by_t * steps)
-        miss, slope = -self.sign * np.where(r > 0, miss, 1.0), np.where(r > 0, slope, np.nan)
+        # Where r ≤ 0 only the sign is known. The slope then sends λ to where r is just positive.
+        back = self.sign / (-u_t * s * (1 + self.sign * _JUST_INSIDE) - lam)
+        miss, slope = -self.sign * np.where(r > 0, miss, 1.0), np.where(r > 0, slope, back)
         vanishes = self._vanishes(v, t)
         return np.where(vanishes, height, miss), np.where(vanishes, 1 / u_t, slope)
 

@@ -21,7 +21,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 VECTOR = np.array([0.9, -1.3, 0.4, 2.1, -0.2, -0.6])
 FACTOR = np.random.default_rng(0).uniform(0.1, 1, (4, 4))
 MATRIX = FACTOR @ FACTOR.T + np.eye(4)
-pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
+pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy", "ignore:.*CPP backend")
 
 
 def subclasses(cls):
@@ -58,7 +58,7 @@ def translated(text):
 
 
 def is_cvxpys(text):
-    return hasattr(cp, text.partition("(")[0])
+    return callable(getattr(cp, text.partition("(")[0], None))
 
 
 def reference(text):
@@ -133,6 +133,8 @@ def test_derivatives_prox_and_conjugate(text):
 def model(m, e, x, X, S, s, as_constraint):
     targets = {x: 3 * VECTOR[::-1], X: 3 * FACTOR - 1, S: MATRIX[1:, 1:] - 2, s: 1.5}
     distance = sum(m.sum_squares(v - targets[v]) for v in e.variables() if v in targets)
+    for variable in targets:
+        variable.value = None
     sign = 1 if e.is_convex() else -1
     if as_constraint:
         t = m.Variable()

@@ -174,7 +174,7 @@ def test_members():
 
 @pytest.mark.parametrize("name", pm.__all__)
 def test_every_name_is_documented(name):
-    manual = (DOCS / "api.md").read_text("utf-8") + (DOCS / "atoms.md").read_text("utf-8")
+    manual = "".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
     assert re.search(rf"[`( ]{name}[`(]", manual)
     assert name.isupper() or getattr(pm, name).__doc__
 

@@ -268,4 +268,4 @@ def weight_of(weights: Weights) -> float:
 
 def snapped(x: Array) -> Array:
     """x, with negative entries that are within a solver's tolerance of 0 moved there."""
-    return np.where((x < 0) & (x >= -1e-9 * np.abs(x).max()), 0.0, x)
+    return np.where((x < 0) & (x >= -1e-9 * np.abs(x).max(initial=0.0)), 0.0, x)

@@ -11,7 +11,7 @@ from proxmodel.composite import Formula
 from proxmodel.errors import ShapeError
 from proxmodel.expressions import Constraint, Expression, as_expression
 from proxmodel.expressions.affine import checked_axes
-from proxmodel.expressions.base import INCREASING
+from proxmodel.expressions.base import INCREASING, PIECEWISE_LINEAR
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import vec
 from proxmodel.expressions.reductions import diff
@@ -20,6 +20,7 @@ from proxmodel.expressions.reductions import diff
 class cummax(Graph):
     """The largest entry so far, along an axis; with `axis=None`, along the flattened entries."""
 
+    degree = PIECEWISE_LINEAR
     title, slope = "cummax", INCREASING
     formula = Formula("max(x₁, …, xᵢ)", r"\max_{k \le i} x_k")
     examples = ("cummax(x)", "cummax(X, axis=1)", "cummax(abs(x))")

@@ -24,4 +24,18 @@ class ExpCone(Cone):
         return functions.epigraph(functions.RelativeEntropy(self.x.size))
 
 
+class RelEntrConeQuad(Cone):
+    """x log(x/y) ≤ z, entry by entry. It is exact, whatever quadrature m and k ask for."""
+
+    order = ((0, 1), (1, 1), (2, 1))
+
+    def __init__(self, x: Any, y: Any, z: Any, m: int, k: int) -> None:
+        super().__init__((x, y, z), m=m, k=k)
+        self._require_one_shape()
+
+    def function(self) -> Function:
+        return functions.epigraph(functions.RelativeEntropy(self.parts[0].size))
+
+
+reads("RelEntrConeQuad")(lambda node, *args: [RelEntrConeQuad(*args, node.m, node.k)])
 reads("ExpCone")(lambda node, *args: [ExpCone(*args)])

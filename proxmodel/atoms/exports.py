@@ -3,7 +3,7 @@
 from proxmodel.atoms.cummax import cummax
 from proxmodel.atoms.custom import ProxAtom, SmoothAtom, check_atom
 from proxmodel.atoms.entropy import entr, kl_div, rel_entr
-from proxmodel.atoms.exp_cone import ExpCone
+from proxmodel.atoms.exp_cone import ExpCone, RelEntrConeQuad
 from proxmodel.atoms.exponential import exp, log, log1p, log_sum_exp, logistic
 from proxmodel.atoms.geo_mean import geo_mean, inv_prod
 from proxmodel.atoms.groups import group_norm
@@ -24,6 +24,7 @@ from proxmodel.atoms.pnorm import harmonic_mean
 from proxmodel.atoms.pow_cone import PowCone3D, PowConeND
 from proxmodel.atoms.power import inv_pos, power, sqrt, square, sum_squares
 from proxmodel.atoms.quadratic import psd_wrap, quad_form, quad_over_lin, quadratic
+from proxmodel.atoms.quantum import quantum_cond_entr, quantum_rel_entr
 from proxmodel.atoms.signs import PSD, NonNeg, NonPos, Zero
 from proxmodel.atoms.soc import SOC
 from proxmodel.atoms.spectral import lambda_max, lambda_min, log_det, normNuc, sigma_max
@@ -42,6 +43,7 @@ __all__ = [
     "PowCone3D",
     "PowConeND",
     "ProxAtom",
+    "RelEntrConeQuad",
     "SmoothAtom",
     "Zero",
     "abs",
@@ -96,6 +98,8 @@ __all__ = [
     "quad_form",
     "quad_over_lin",
     "quadratic",
+    "quantum_cond_entr",
+    "quantum_rel_entr",
     "rel_entr",
     "scalene",
     "sigma_max",

@@ -27,7 +27,7 @@ class Graph(Atom):
     solvers then see ordinary constraints, and need nothing more from the atom.
     """
 
-    arity = None
+    arity: int | None = None
 
     def height(self) -> Expression:
         """An affine expression in new hidden variables, in the atom's shape."""

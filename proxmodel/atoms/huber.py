@@ -22,7 +22,7 @@ from proxmodel.errors import DataError
 from proxmodel.expressions import as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.arithmetic import Negate
-from proxmodel.expressions.base import INCREASING, NONNEG
+from proxmodel.expressions.base import INCREASING, NONNEG, PIECEWISE_QUADRATIC
 from proxmodel.expressions.foreign import reads
 from proxmodel.functions import Piecewise, families
 from proxmodel.linops import Array, filled
@@ -31,6 +31,7 @@ from proxmodel.linops import Array, filled
 class huber(Entrywise):
     """x² for |x| ≤ M and 2M|x| − M² beyond, entry by entry: twice the textbook form."""
 
+    degree = PIECEWISE_QUADRATIC
     title, slope, range_signs = "huber", AWAY_FROM_ZERO, NONNEG
     formula = Formula("x² if |x| ≤ M, else 2M|x| − M²", r"\operatorname{huber}_M(x)")
     examples = ("huber(x, 0.7)", "huber(pos(x), 0.7)", "huber(norm2(x), 0.7)")

@@ -55,7 +55,9 @@ class Indicator(Atom):
 
     def violation(self) -> float:
         """The largest violation of its constraints."""
-        return max((float(np.max(c.violation())) for c in self.constraints), default=0.0)
+        return max(
+            (float(np.max(c.violation(), initial=0.0)) for c in self.constraints), default=0.0
+        )
 
     @property
     def dual_value(self) -> list[Any]:

@@ -12,7 +12,7 @@ from proxmodel.atoms.base import (
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.expressions.affine import Weights
-from proxmodel.expressions.base import INCREASING, NONPOS
+from proxmodel.expressions.base import INCREASING, NONPOS, PIECEWISE_QUADRATIC
 from proxmodel.functions import families
 from proxmodel.linops import Array
 
@@ -71,6 +71,7 @@ class ProbitLoss(families.Entrywise):
 class log_normcdf(Entrywise):
     """log Φ(x), entry by entry, by CVXPY's piecewise quadratic fit, which is for |x| ≤ 4."""
 
+    degree = PIECEWISE_QUADRATIC
     title, bend, slope, range_signs = "log_normcdf", -1, INCREASING, NONPOS
     formula = Formula("−Σ cₖ max(bₖ − x, 0)² ≈ log Φ(x)", r"\log \Phi(x)")
     examples = ("log_normcdf(2 * x)",)

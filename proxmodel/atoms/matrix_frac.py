@@ -18,10 +18,10 @@ from proxmodel.atoms.symmetry import symmetry_of
 from proxmodel.composite import Formula
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Constraint, Expression, as_expression
-from proxmodel.expressions.base import NONNEG
+from proxmodel.expressions.base import NONNEG, QUADRATIC
+from proxmodel.expressions.diagonals import trace
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import bmat, reshape, square_matrix
-from proxmodel.expressions.reductions import trace
 from proxmodel.linops import Array
 
 _SINGULAR = 1e-9  # an eigenvalue within a solver's tolerance of 0, relative to the largest
@@ -44,6 +44,7 @@ class matrix_frac(Graph):
             raise ShapeError(f"matrix_frac of {X}, of shape {X.shape}, with P of shape {P.shape}.")
         if P.constant and not P.parametric and not X.constant:
             _InverseRoot(P).array()
+        self.degree = QUADRATIC if P.constant else None
         super().__init__((X, P), ())
 
     def numeric(self, *values: Any) -> Any:

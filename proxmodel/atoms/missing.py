@@ -1,4 +1,4 @@
-"""The names of CVXPY that proxmodel lacks, so that using one gets an error that says so."""
+"""The names of CVXPY that proxmodel lacks, so that using one gets an error that says why."""
 
 from __future__ import annotations
 
@@ -6,19 +6,21 @@ from typing import NoReturn
 
 from proxmodel.errors import UnsupportedError
 
-_FUNCTIONS = """
-    CallbackParam ExpCone FiniteSet NonNeg NonPos PSD PowCone3D PowConeND SOC Zero ceil
-    condition_number conj conv cummax cumprod cvar diff_pos dist_ratio einsum eye_minus_inv floor
-    gen_lambda_max geo_mean gmatmul harmonic_mean hermitian_wrap imag inv_prod lambda_sum_largest
-    lambda_sum_smallest length log_normcdf loggamma matrix_frac moveaxis one_minus_pos
-    partial_trace partial_transpose permute_dims perspective pf_eigenvalue prod ptp
-    quantum_cond_entr quantum_rel_entr real resolvent sign skew_symmetric_wrap std suppfunc
-    swapaxes symmetric_wrap tr_inv var vec_to_upper_tri von_neumann_entr xexp
-"""
-_SOLVERS = """
-    CBC CLARABEL COPT CPLEX CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS MOSEK OSQP
-    PDLP PIQP PROXQP QOCO SCIP SCIPY SCS XPRESS installed_solvers
-"""
+_REASONS = {
+    "cumprod diff_pos eye_minus_inv gmatmul one_minus_pos pf_eigenvalue prod resolvent": (
+        "It is not convex, and belongs to geometric programs. Write the model in the logarithms "
+        "of its variables, or use CVXPY with gp=True."
+    ),
+    "ceil condition_number dist_ratio floor gen_lambda_max length sign": (
+        "It is only quasiconvex. Bisect on a Parameter that bounds it, or use CVXPY with qcp=True."
+    ),
+    "nlp": "Its atoms belong to nonlinear programs, which are not convex. Use CVXPY with nlp=True.",
+    "FiniteSet logic": "It needs integer variables. Use CVXPY with a mixed-integer solver.",
+    "conj imag real": "It needs complex numbers. Write the real and imaginary parts separately.",
+    "CallbackParam": "Use a Parameter, and set its value before each solve.",
+    "OpRelEntrConeQuad": "For the relative entropy of two matrices, write quantum_rel_entr.",
+    "linearize": "Write the tangent with a Parameter for its slope.",
+}
 
 
 class MissingName(UnsupportedError, AttributeError):
@@ -27,19 +29,7 @@ class MissingName(UnsupportedError, AttributeError):
 
 def refuse(name: str) -> NoReturn:
     """Raise the error for an attribute that the package does not have."""
-    if name in _FUNCTIONS.split():
-        raise MissingName(
-            f"CVXPY's {name} is not supported by proxmodel. docs/atoms.md lists what is, "
-            "and SmoothAtom or ProxAtom lets you add your own."
-        )
-    if name in _SOLVERS.split():
-        raise MissingName(
-            f"CVXPY's {name} is not supported: proxmodel calls no outside solver. "
-            "Leave out the solver argument."
-        )
-    if name in ("SolverError", "SolverWarning", "error"):
-        raise MissingName(
-            f"CVXPY's {name} is not in proxmodel. A failed solve sets the status and warns, and "
-            "every error is a ProxmodelError."
-        )
+    for names, reason in _REASONS.items():
+        if name in names.split():
+            raise MissingName(f"CVXPY's {name} is not supported by proxmodel. {reason}")
     raise AttributeError(f"module 'proxmodel' has no attribute {name!r}")

@@ -25,7 +25,7 @@ from proxmodel.composite import Formula, Function
 from proxmodel.errors import DataError, UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
-from proxmodel.expressions.base import NONNEG, builds
+from proxmodel.expressions.base import NONNEG, PIECEWISE_LINEAR, builds
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import (
     Stack,
@@ -47,6 +47,7 @@ class _Norm(Reduction):
 class norm1(_Norm):
     """Σ |xᵢ|, over all entries or along an axis."""
 
+    degree = PIECEWISE_LINEAR
     title, is_total = "norm1", True
     formula, notation = Formula("Σ |xᵢ|", r"\|x\|_1"), r"\left\|#\right\|_1"
     examples = ("norm1(x)", "norm1(X, axis=1)")
@@ -125,6 +126,7 @@ class Norm2(_Norm):
 class norm_inf(_Norm):
     """max |xᵢ|, over all entries or along an axis."""
 
+    degree = PIECEWISE_LINEAR
     title, is_largest_entry = "norm_inf", True
     formula, notation = Formula("maxᵢ |xᵢ|", r"\|x\|_\infty"), r"\left\|#\right\|_\infty"
     examples = ("norm_inf(x)", "norm_inf(X, axis=0)")
@@ -133,7 +135,7 @@ class norm_inf(_Norm):
         super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
 
     def numeric(self, *values: Any) -> Any:
-        return np.max(np.abs(values[0]), **self.options)
+        return np.max(np.abs(values[0]), initial=0.0, **self.options)
 
     def function(self, weights: Weights) -> Function:
         return functions.MaxAbs(self.blocks, weights)

@@ -21,7 +21,15 @@ from proxmodel.composite import Formula, Function
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
-from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, build, builds, flip
+from proxmodel.expressions.base import (
+    INCREASING,
+    NONNEG,
+    NONPOS,
+    PIECEWISE_LINEAR,
+    build,
+    builds,
+    flip,
+)
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.linops import (
@@ -33,6 +41,7 @@ from proxmodel.linops import (
 class Max(Reduction):
     """The largest entry, of all or along an axis."""
 
+    degree = PIECEWISE_LINEAR
     title, slope, is_largest_entry = "max", INCREASING, True
     formula = Formula("maxᵢ xᵢ", r"\max_i x_i")
     examples = ("max(x)", "max(X, axis=0)")
@@ -86,6 +95,7 @@ def _sum_largest(x: Array, k: float, axis: Any, keepdims: bool) -> Array:
 class sum_largest(Reduction):
     """The sum of the k largest entries. A fractional k counts that part of the next one."""
 
+    degree = PIECEWISE_LINEAR
     title, slope = "sum_largest", INCREASING
     formula = Formula("x₍₁₎ + … + x₍ₖ₎", r"\sum_{i \le k} x_{[i]}")
     examples = ("sum_largest(x, 2)", "sum_largest(X, 1.5, axis=0)", "sum_largest(abs(x), 2)")
@@ -134,6 +144,7 @@ class sum_smallest(Defined):
 class dotsort(Atom):
     """⟨sort(X), sort(W)⟩, for a constant W padded with zeros. Of abs(x), it is sorted ℓ1."""
 
+    degree = PIECEWISE_LINEAR
     title = "dotsort"
     formula = Formula("⟨sort(x), sort(w)⟩", r"\sum_i w_{[i]} x_{[i]}")
     examples = ("dotsort(x, [3, -1, 2])", "dotsort(abs(x), [3, 1, 2])")

@@ -28,7 +28,7 @@ from proxmodel.composite import Formula, Function
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights, spread
 from proxmodel.expressions.arithmetic import Add, Multiply
-from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, builds
+from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, PIECEWISE_LINEAR, builds
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import (
@@ -45,6 +45,7 @@ from proxmodel.linops import (
 class Abs(Entrywise):
     """|x|, entry by entry."""
 
+    degree = PIECEWISE_LINEAR
     title, slope, range_signs = "abs", AWAY_FROM_ZERO, NONNEG
     formula, notation = Formula("|x|", "|x|"), r"\left|#\right|"
     examples = ("abs(x)",)
@@ -77,6 +78,7 @@ class Abs(Entrywise):
 class pos(Entrywise):
     """max(x, 0), entry by entry."""
 
+    degree = PIECEWISE_LINEAR
     title, slope, range_signs = "pos", INCREASING, NONNEG
     formula, notation = Formula("max(x, 0)", r"\max(x, 0)"), r"\left(#\right)_+"
     prox_text = "min(vᵢ, max(vᵢ − λᵢ/uᵢ, 0))"
@@ -157,6 +159,7 @@ class scalene(Defined):
 class _Kinked(Entrywise):
     """max(αx, −βx) for α, β ≥ 0, which reads x once."""
 
+    degree = PIECEWISE_LINEAR
     title, range_signs, numeric = "scalene", NONNEG, scalene.numeric
 
     def __init__(self, x: Expression, alpha: Expression, beta: Expression) -> None:
@@ -174,6 +177,7 @@ class _Kinked(Entrywise):
 class maximum(Atom):
     """The largest of its arguments, entry by entry."""
 
+    degree = PIECEWISE_LINEAR
     title, slope, arity, is_alias = "maximum", INCREASING, None, True
     is_entrywise = True
     prox_text = "against a constant c, min(vᵢ, max(vᵢ − λᵢ/uᵢ, c))"
@@ -182,7 +186,8 @@ class maximum(Atom):
 
     def __init__(self, arg1: Any, arg2: Any, *args: Any) -> None:
         items = tuple(map(as_expression, (arg1, arg2, *args)))
-        super().__init__(items, reduce(Add, items).shape)
+        shapes = reduce(Add, items).shape, *(item.shape for item in items)
+        super().__init__(items, np.broadcast_shapes(*shapes))
 
     def numeric(self, *values: Any) -> Any:
         return reduce(np.maximum, values)

@@ -35,6 +35,8 @@ class Pnorm(Reduction):
         self.options = {"p": p, **self.options}
 
     def numeric(self, *values: Any) -> Any:
+        if not values[0].size:
+            return np.zeros(self.shape)
         x, norms = np.ravel(values[0]), PowerMean(self.blocks, 1.0, self.p)
         outside = norms.blocks.any(snapped(x) < 0) & (self.p < 1)
         return np.where(outside, -np.inf, norms.means(x)).reshape(self.shape)

@@ -25,7 +25,7 @@ from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.arithmetic import Negate, Scaling
-from proxmodel.expressions.base import DECREASING, INCREASING, NONNEG, builds
+from proxmodel.expressions.base import DECREASING, INCREASING, NONNEG, QUADRATIC, builds
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.printing import TIGHT, Printer
@@ -53,6 +53,7 @@ class Power(Entrywise):
         self.p, self.options, self.is_square = p, {"p": p}, p == 2
         self.sides = sides or ("both" if even else "positive" if p > 1 else "domain")
         self.has_domain = sides is None and not even
+        self.degree = QUADRATIC if p == 2 else None
         self.bend = -1 if 0 < p < 1 else 1
         self.slope = AWAY_FROM_ZERO if self.sides == "both" else INCREASING if p > 0 else DECREASING
         super().__init__(x)
@@ -161,6 +162,7 @@ def inv_pos(x: Any) -> Expression:
 class sum_squares(Reduction):
     """Σ xᵢ², over all entries or along an axis."""
 
+    degree = QUADRATIC
     title, slope, range_signs, is_total = "sum_squares", AWAY_FROM_ZERO, NONNEG, True
     formula, notation = Formula("Σ xᵢ²", r"\sum_i x_i^2"), r"\left\|#\right\|_2^2"
     examples = ("sum_squares(x)", "sum_squares(X, axis=0)")

@@ -23,9 +23,9 @@ from proxmodel.atoms.reading import is_number, plain
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import DCPError, ShapeError
 from proxmodel.expressions import Expression, Parameter, as_expression
-from proxmodel.expressions.affine import Affine, Weights, reduced
+from proxmodel.expressions.affine import Weights, reduced
 from proxmodel.expressions.arithmetic import Negate, Scaling
-from proxmodel.expressions.base import DECREASING, NONNEG, NONPOS, builds
+from proxmodel.expressions.base import DECREASING, NONNEG, NONPOS, QUADRATIC, builds
 from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.definite import (
     extreme_eigenvalues,
@@ -46,28 +46,10 @@ from proxmodel.expressions.rearrange import (
 )
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.traverse import post_order
+from proxmodel.expressions.wraps import psd_wrap
 from proxmodel.linops import (
-    Gather,
-    LinOp,
     Matrix,
 )
-
-
-class psd_wrap(Affine):
-    """The matrix itself, with your promise that it is positive semidefinite."""
-
-    title, takes_sparse = "psd_wrap", True
-
-    def __init__(self, arg: Any) -> None:
-        arg = square_matrix(arg, self.title)
-        self.labels = arg.labels
-        super().__init__((arg,), arg.shape)
-
-    def numeric(self, *values: Any) -> Any:
-        return values[0]
-
-    def linear_map(self, values: Sequence[Any]) -> LinOp:
-        return Gather.identity(self.size)
 
 
 def _declared_bend(P: Expression) -> tuple[int, bool]:
@@ -88,6 +70,7 @@ def _declared_bend(P: Expression) -> tuple[int, bool]:
 class QuadForm(Atom):
     """xᵀPx for a constant P. Only the symmetric part of P matters, and that is what is checked."""
 
+    degree = QUADRATIC
     title, takes_sparse = "quad_form", True
     formula = Formula("xᵀPx", r"x^\top P x")
     examples = ("quad_form(x[:2], [[2, 1], [1, 3]])", "quad_form(x[:2], [[-2, 1], [1, -3]])")
@@ -235,6 +218,7 @@ class quad_over_lin(Reduction):
         if y.size != 1:
             raise ShapeError(f"quad_over_lin divides by a scalar, but {y} has shape {y.shape}.")
         self.options = {"axis": axis, "keepdims": keepdims}
+        self.degree = QUADRATIC if y.constant else None
         Atom.__init__(self, (x, y), reduced(x, axis, keepdims))
 
     def monotonicity(self, i: int) -> int:

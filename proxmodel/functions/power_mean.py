@@ -122,7 +122,11 @@ class PowerMean(Weighted):
 
         def equation(r: Array) -> tuple[Array, Array]:
             miss, rates, _ = self._log_mean(v, t, r)
-            return -miss * ~vanishes, self.blocks.sum(rates)
+            slope = self.blocks.sum(rates)
+            if self.p == 0:  # r may be tiny, and log N is nearly linear in log r: step in that
+                target = np.clip(r * np.exp(miss / (r * slope)), start / _REACH, start * _REACH)
+                slope = np.where(target != r, miss / (target - r), slope)
+            return -miss * ~vanishes, slope
 
         start = np.maximum(self.means(v if self.p > 1 else np.abs(v) + t * self.shares), EDGE)
         r = increasing_root(equation, start / _REACH, start * _REACH, start)

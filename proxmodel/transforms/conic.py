@@ -21,15 +21,12 @@ from proxmodel.canonicalize.parts import Part
 from proxmodel.composite import Function
 from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.errors import DataError, UnsupportedError
-from proxmodel.expressions import Constraint, Expression, Minimize, Variable
+from proxmodel.expressions import Constraint, Expression, Variable
 from proxmodel.expressions.definite import square_root
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.rearrange import hstack, reshape, vec
 from proxmodel.expressions.reductions import Sum
 from proxmodel.linops import Array, Dense
-from proxmodel.problem import Problem
-
-_VALUE_TOLERANCE = 1e-8  # an atom's value must be sharper than the solve that it is checked in
 
 
 class _Rows(NamedTuple):
@@ -67,7 +64,7 @@ class ConicForm:
                 raise DataError(f"The parameter {parameter} has no value. Set its .value first.")
         part = Part(summands=[(cost, 1.0)], constraints=constraints)
         part.rewrite()
-        layout = Layout([*shown, *others, *part.rewriter.auxiliaries.values()])
+        layout = Layout(dict.fromkeys([*shown, *others, *part.rewriter.auxiliaries.values()]))
         lowered, cones = part.lower(layout), ConeBuilder()
         x = cones.variables(layout.size)
         self.cost = Linear.constant(1, lowered.constant)
@@ -94,11 +91,11 @@ class ConicForm:
             for v, x in zip(self.shown, flat, strict=True)
         ]
 
-    def point(self, expressions: Sequence[Expression], kind: type = Hidden) -> Expression:
-        """v, with these in place of the shown variables, and a new variable for the rest."""
+    def point(self, expressions: Sequence[Expression]) -> Expression:
+        """v, with these in place of the shown variables, and a hidden variable for the rest."""
         parts = self.stored(expressions)
         rest = self.size - sum(part.size for part in parts)
-        return hstack([*parts, *([kind(rest, "inner")] if rest else [])])
+        return hstack([*parts, *([Hidden(rest, "inner")] if rest else [])])
 
     def primal(self, v: Expression, s: Any = 1.0) -> tuple[Expression, list[Constraint]]:
         """cᵀv + sd, and the constraints Av + sb ∈ K."""
@@ -122,12 +119,6 @@ class ConicForm:
             if rows.kind != "zero":
                 inside.append(_member(rows, _as_primal(rows, multipliers)))
         return force, bound, inside
-
-
-def least(cost: Expression, constraints: Sequence[Constraint]) -> np.float64:
-    """The optimal value of a model; NaN if it was not found."""
-    value = Problem(Minimize(cost), constraints).solve(tol=_VALUE_TOLERANCE)
-    return np.float64(np.nan if value is None else value)
 
 
 def _standard(cones: ConeBuilder) -> Iterator[_Rows]:

@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from proxmodel.atoms.graph import Graph
 from proxmodel.atoms.indicators import flatten_constraints
 from proxmodel.atoms.reading import taking
 from proxmodel.bridge.export import Export
@@ -15,14 +12,14 @@ from proxmodel.composite import Formula
 from proxmodel.errors import DataError
 from proxmodel.expressions import Constraint, Expression, Maximize, Minimize, Variable
 from proxmodel.expressions.foreign import reads
-from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.reductions import Sum
 from proxmodel.problem import Problem
-from proxmodel.transforms.conic import ConicForm, least
+from proxmodel.transforms.conic import ConicForm
+from proxmodel.transforms.solved import Solved
 
 
-class OptimalValue(Graph):
+class OptimalValue(Solved):
     """The problem's optimal value, where its `kept` variables equal the first arguments."""
 
     title = "partial_optimize"
@@ -31,30 +28,21 @@ class OptimalValue(Graph):
 
     def __init__(self, problem: Problem, kept: list[Variable], at: Sequence[Expression]) -> None:
         self.problem, self.kept, self.bend = problem, kept, problem.objective.sign
+        self.arity = len(kept)
         super().__init__((*at, *problem.parameters()), ())
 
     def derive_signs(self) -> int:
         return self.problem.objective.expr.signs
 
-    def _form(self) -> ConicForm:
+    def graph(self, height: Expression) -> list[Constraint]:
         objective, constraints = self.problem.objective, self.problem.constraints
         cost = objective.sign * Sum(objective.expr)
-        return ConicForm(cost, flatten_constraints(constraints), self.kept)
-
-    def numeric(self, *values: Any) -> Any:
-        if not all(np.isfinite(value).all() for value in values):
-            return np.float64(np.nan)
-        form = self._form()
-        point = form.point([trusted(value) for value in values[: len(self.kept)]], Variable)
-        return self.problem.objective.sign * least(*form.primal(point))
-
-    def graph(self, height: Expression) -> list[Constraint]:
-        form = self._form()
-        cost, inside = form.primal(form.point(self.args[: len(self.kept)]))
-        return [cost <= self.problem.objective.sign * height, *inside]
+        form = ConicForm(cost, flatten_constraints(constraints), self.kept)
+        cost, inside = form.primal(form.point(self.args[: self.arity]))
+        return [cost <= objective.sign * height, *inside]
 
     def rebuild(self, args: Sequence[Expression]) -> Expression:
-        return OptimalValue(self.problem, self.kept, args[: len(self.kept)])
+        return OptimalValue(self.problem, self.kept, args[: self.arity])
 
     def show(self, printer: Printer) -> str:
         return printer.call(self.title, [printer(self.problem.objective.expr)])

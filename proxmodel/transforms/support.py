@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.atoms.graph import Graph
 from proxmodel.atoms.indicators import flatten_constraints
 from proxmodel.atoms.reading import taking
 from proxmodel.bridge.export import Export
@@ -18,9 +17,9 @@ from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.rearrange import hstack, reshape
-from proxmodel.expressions.reductions import Sum
 from proxmodel.problem import Problem
-from proxmodel.transforms.conic import ConicForm, least
+from proxmodel.transforms.conic import ConicForm
+from proxmodel.transforms.solved import Solved
 
 
 class suppfunc:
@@ -43,10 +42,10 @@ class suppfunc:
         return Support(y if y.shape == self.x.shape else reshape(y, self.x.shape), self)
 
 
-class Support(Graph):
+class Support(Solved):
     """σ(y). By duality it is the least bᵀλ with Aᵀλ + y = 0, if the set has an interior."""
 
-    title = "suppfunc"
+    title, arity = "suppfunc", 1
     formula = Formula("max yᵀz over the z that meet the constraints", r"\sup_{z \in C} y^\top z")
     examples = ("suppfunc(z, [norm(z - 1) <= 2, exp(z) <= 4])(x[:3])",)
 
@@ -55,17 +54,8 @@ class Support(Graph):
         parameters = dict.fromkeys(p for c in self._constraints for p in c.parameters())
         super().__init__((y, *parameters), ())
 
-    def _form(self) -> ConicForm:
-        return ConicForm(trusted(0.0), self._constraints, [self.region.x])
-
-    def numeric(self, *values: Any) -> Any:
-        if not np.isfinite(values[0]).all():
-            return np.float64(np.nan)
-        form, x = self._form(), Variable(self.region.x.shape, symmetric=self.region.x.symmetric)
-        return -least(-Sum(trusted(values[0]) * x), form.primal(form.point([x], Variable))[1])
-
     def graph(self, height: Expression) -> list[Constraint]:
-        form = self._form()
+        form = ConicForm(trusted(0.0), self._constraints, [self.region.x])
         (y,), (force, bound, inside) = form.stored(self.args[:1]), form.dual()
         padded = hstack([y, np.zeros(form.size - y.size)]) if form.size > y.size else y
         return [force + padded == 0.0, bound <= height, *inside]

@@ -1,0 +1,102 @@
+"""The relative entropy of two matrices, and the conditional entropy that is made from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxmodel.atoms.base import Rewrite, snapped
+from proxmodel.atoms.graph import Graph, Hidden
+from proxmodel.atoms.matrix_frac import matrix_frac
+from proxmodel.atoms.symmetry import symmetry_of
+from proxmodel.atoms.von_neumann import von_neumann_entr
+from proxmodel.composite import Formula
+from proxmodel.errors import DataError, ShapeError
+from proxmodel.expressions import Constraint, Expression
+from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.leaves import trusted
+from proxmodel.expressions.matmul import kron
+from proxmodel.expressions.rearrange import bmat, square_matrix
+from proxmodel.expressions.reductions import Sum
+from proxmodel.expressions.subsystems import partial_trace
+from proxmodel.functions.logarithmic import x_log_x
+from proxmodel.functions.roots import EPSILON
+
+# With three roots, these give log x to 1e-9 for 1e-4 < x < 1e4. A node costs far less than a root.
+_LEAST_NODES, _LEAST_ROOTS = 9, 3
+
+
+class quantum_rel_entr(Graph):
+    """tr X(log X − log Y). It constrains X and Y to be symmetric and semidefinite.
+
+    A solve writes log x as 2ᵏ log x^(1/2ᵏ), and that logarithm as a quadrature with m nodes.
+    `quad_approx` gives the least (m, k) to use. The value is always exact.
+    """
+
+    title = "quantum_rel_entr"
+    formula = Formula("tr X(log X − log Y)", r"\operatorname{tr} X (\log X - \log Y)")
+    examples = ("quantum_rel_entr(S[:2, :2], S[1:, 1:])", "quantum_rel_entr(S, np.eye(3) + 1)")
+
+    def __init__(self, X: Any, Y: Any, quad_approx: tuple[int, int] = (3, 3)) -> None:
+        X, Y = square_matrix(X, self.title), square_matrix(Y, self.title)
+        if X.shape != Y.shape:
+            raise ShapeError(f"quantum_rel_entr has matrices of shapes {X.shape} and {Y.shape}.")
+        if np.shape(quad_approx) != (2,):
+            raise DataError(f"quad_approx must be a pair (m, k), not {quad_approx!r}.")
+        self.options = {"quad_approx": tuple(map(int, quad_approx))}
+        super().__init__((X, Y), ())
+
+    def numeric(self, *values: Any) -> Any:
+        if not np.isfinite(values).all():
+            return np.float64(np.nan)
+        (a, V), (b, W) = (np.linalg.eigh((M + M.T) / 2) for M in values)
+        a, b = snapped(a), snapped(b)
+        shares = a @ (V.T @ W) ** 2  # of X along each eigenvector of Y
+        if min(a[0], b[0]) < 0 or snapped(np.append(-shares[b == 0], a.sum())).min() < 0:
+            return np.float64(np.inf)
+        return x_log_x(a).sum() - shares[b > 0] @ np.log(b[b > 0])
+
+    def simplify(self) -> Rewrite | None:
+        X, Y = self.args
+        if Y.constant and not Y.parametric:
+            b, W = np.linalg.eigh((Y.array() + Y.array().T) / 2)
+            if b[0] > len(b) * EPSILON * b[-1]:
+                exact = -von_neumann_entr(X) - Sum(trusted((W * np.log(b)) @ W.T) * X)
+                return Rewrite(exact, "against a constant, a relative entropy is an entropy")
+        return super().simplify()
+
+    def graph(self, height: Expression) -> list[Constraint]:
+        # A = X ⊗ I and B = I ⊗ Y commute, and the atom is −eᵀA log(B/A) e for e = vec(I).
+        (X, Y), (m, k) = self.args, self.options["quad_approx"]
+        identity, k = np.eye(X.shape[0]), max(k, _LEAST_ROOTS)
+        A, mean = kron((X + X.T) / 2, identity), kron(identity, (Y + Y.T) / 2)
+        constraints = [*symmetry_of(X), *symmetry_of(Y)]
+        for _ in range(k):  # each is at most the geometric mean of A and the one before
+            before, mean = mean, Hidden(A.shape, "mean", symmetric=True)
+            constraints.append(bmat([[before, mean], [mean, A]]) >> 0.0)
+        # log x is the integral over 0 < t < 1 of (x − 1) − t(x − 1)²/(1 + t(x − 1)).
+        nodes, weights = np.polynomial.legendre.leggauss(max(m, _LEAST_NODES))
+        step = (mean - A) @ identity.ravel()
+        total = -(identity.ravel() @ step)
+        for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+            total = total + weight * t * matrix_frac(step, (1 - t) * A + t * mean)
+        return [*constraints, 2.0**k * total <= height]
+
+    def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
+        return cp.quantum_rel_entr(*map(cp.symmetric_wrap, args), **self.options)
+
+
+def quantum_cond_entr(
+    rho: Any, dims: Sequence[int], sys: int = 0, quad_approx: tuple[int, int] = (3, 3)
+) -> Expression:
+    """The entropy of a state ρ of two systems, less that of ρ with system `sys` traced out."""
+    if len(dims) != 2 or sys not in (0, 1):
+        raise DataError(f"quantum_cond_entr needs two dims and sys 0 or 1, not {dims} and {sys}.")
+    rest, identity = partial_trace(rho, dims, sys), np.eye(dims[sys])
+    spread = kron(rest, identity) if sys else kron(identity, rest)
+    return -quantum_rel_entr(rho, spread, quad_approx)
+
+
+reads("quantum_rel_entr")(lambda node, X, Y: quantum_rel_entr(X, Y, node.quad_approx))

@@ -3,6 +3,8 @@
 N is convex for p > 1. For p < 1 it is concave on z ≥ 0, and the function is −N. Write the prox
 as z = ry with N(y) = 1. Given r, each entry solves ryᵢ ± (w/uᵢ) aᵢ yᵢ^(p−1) = vᵢ, which is the
 prox of a power, so only the one number r is left to find for each block.
+
+None counts as smooth: each has a kink where it vanishes, and a minimiser may well lie there.
 """
 
 from __future__ import annotations
@@ -43,8 +45,7 @@ class PowerMean(Weighted):
         self.labels, self.size, self.blocks = labels, len(labels), Partition(labels)
         self.weights, self.shares = filled(self.blocks.count, weights), filled(self.size, shares)
         self.p, self.sign = float(p), 1.0 if p > 1 else -1.0
-        # The others have kinks where they vanish, and a minimiser may well lie there.
-        self.is_smooth, self.minimum = 0 <= p < 1, 0.0 if p > 1 else -np.inf
+        self.minimum = 0.0 if p > 1 else -np.inf
         self.name = f"{p:g}-norm" if p else "geometric mean"
         text, latex = (
             (f"‖zⱼ‖_{p:g}", rf"\|z_j\|_{{{p:g}}}") if p else ("Π zᵢ^aᵢ", r"\prod z_i^{a_i}")
@@ -69,31 +70,12 @@ class PowerMean(Weighted):
         return np.where((unit == 0) | (unit == np.inf), unit, means)
 
     def values(self, z: Array) -> Array:
-        values = self.sign * self.weights * self.means(z)
-        return np.where(self.blocks.any(z <= 0), np.inf, values) if self.is_smooth else values
-
-    def _slopes(self, y: Array) -> Array:
-        """∇N at a y ≥ 0 with N(y) = 1."""
-        with np.errstate(all="ignore"):
-            return self.shares * y ** (self.p - 1)
+        return self.sign * self.weights * self.means(z)
 
     def _bends(self, y: Array) -> Array:
-        """The same, divided by y."""
+        """∇N/y entry by entry, at a y ≥ 0 with N(y) = 1."""
         with np.errstate(all="ignore"):
             return np.minimum(self.shares * y ** (self.p - 2), _STEEPEST)
-
-    def _direction(self, z: Array) -> tuple[Array, Array]:
-        """r and |y|."""
-        r = self.means(z)
-        return r, ratio(self._base(z), r[self.labels], 1.0)
-
-    def gradient(self, z: Array) -> Array:
-        return -self.weights[self.labels] * self._slopes(self._direction(z)[1])
-
-    def hessian(self, z: Array) -> Symmetric:
-        r, y = self._direction(z)
-        rate = ratio(self.weights * (1 - self.p), r)
-        return BlockRankOne(rate[self.labels] * self._bends(y), self._slopes(y), self.labels, -rate)
 
     def _vanishes(self, v: Array, t: Array) -> Array:
         """Whether N is 0 at the prox with the steps t: whether N(y) ≤ 1 already for r = 0."""
@@ -132,7 +114,7 @@ class PowerMean(Weighted):
         r = increasing_root(equation, start / _REACH, start * _REACH, start)
         z = np.where(vanishes[self.labels], 0.0, r[self.labels] * self._solve(v, t, r))
         z = np.where((self.weights > 0)[self.labels], z, v)
-        return z if self.p > 1 else np.maximum(z, np.maximum(v, EDGE * self.is_smooth))
+        return z if self.p > 1 else np.maximum(z, np.maximum(v, 0.0))
 
     def epigraph_equation(
         self, v: Array, s: Array, u: Array, u_t: Array, lam: Array
@@ -150,16 +132,14 @@ class PowerMean(Weighted):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         # (I + U^-½ ∇²φ U^-½)⁻¹ by Sherman-Morrison. As yᵀ∇N = 1, nothing need cancel in it.
-        (r, y), labels = self._direction(p), self.labels
-        moves = r > 2 * EDGE
-        rate, slopes = moves * ratio(self.weights * abs(self.p - 1), r), self._slopes(y)
+        r, labels = self.means(p), self.labels
+        y, moves = ratio(np.abs(p), r[labels], 1.0), r > 0
+        rate, bends = ratio(self.weights * abs(self.p - 1), r), self._bends(y)
+        slopes = bends * y
         stays = (self.weights == 0)[labels] if self.p > 1 else v > 0
-        d = np.where(moves[labels], 1 / (1 + rate[labels] * self._bends(y) / u), stays)
+        d = np.where(moves[labels], 1 / (1 + rate[labels] * bends / u), stays)
         w = moves[labels] * d * slopes * np.sign(p) / np.sqrt(u)
         return BlockRankOne(d, w, labels, ratio(rate, self.blocks.sum(d * slopes * y)))
-
-    def interior_point(self) -> Array | None:
-        return np.ones(self.size) if self.is_smooth else None
 
     def domain(self) -> Function | None:
         return None if self.p > 1 else Piecewise.box(self.size, 0.0, np.inf)

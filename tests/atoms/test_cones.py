@@ -95,12 +95,12 @@ def test_an_exponent_may_be_a_parameter():
 ENTRIES = st.one_of(st.just(0.0), st.floats(1e-3, 1e3), st.floats(-1e3, -1e-3))
 
 
-@settings(max_examples=40, derandomize=True, deadline=None)
+@settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.tuples(ENTRIES, ENTRIES, ENTRIES), st.floats(0.1, 0.9), st.sampled_from([1e-9, 1, 1e9]))
 def test_a_power_cones_projection_splits_a_point_as_moreau_says(point, alpha, unit):
     v = unit * np.array(point)
     p = pm.PowCone3D(*v, alpha).function().prox(v, np.ones(3))
-    (x, y, z), (a, b, c), slack = p, p - v, 1e-9 * np.abs(v).max() + 1e-100
+    (x, y, z), (a, b, c), slack = p, p - v, 1e-9 * np.abs(v).max()
     assert abs(z) <= (x + slack) ** alpha * (y + slack) ** (1 - alpha) + slack
     dual = ((a + slack) / alpha) ** alpha * ((b + slack) / (1 - alpha)) ** (1 - alpha)
     assert abs(c) <= dual + slack

@@ -42,7 +42,6 @@ def test_a_geometric_mean_shares_a_budget_by_its_weights():
     x, shares = pm.Variable(3), np.array([1, np.e, 5]) / (6 + np.e)
     objective = pm.Maximize(pm.geo_mean(x, [1, np.e, 5]))
     assert np.prod((shares / C) ** shares) == solved(objective, C @ x <= 1)
-    assert pm.Problem(objective, [C @ x <= 1]).canonicalize().is_separable
 
 
 @pytest.mark.parametrize("mean", [pm.geo_mean, pm.harmonic_mean, lambda x: pm.pnorm(x, 0.5) / 9])

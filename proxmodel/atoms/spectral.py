@@ -13,7 +13,7 @@ from proxmodel.atoms.base import (
     weight_of,
 )
 from proxmodel.atoms.reading import plain
-from proxmodel.atoms.symmetry import OfSymmetric, Symmetry, eigenvalues  # noqa: F401
+from proxmodel.atoms.symmetry import OfSymmetric, eigenvalues
 from proxmodel.composite import Formula, Function
 from proxmodel.errors import ShapeError
 from proxmodel.expressions import Expression, as_expression

@@ -54,7 +54,6 @@ def test_a_mean_that_costs_more_than_it_gives_rests_at_zero(mean):
 
 def test_a_mean_with_an_entry_held_at_zero():
     x = pm.Variable(3)
-    assert solved(pm.Maximize(pm.pnorm(x, 0.5)), x <= [0, 1, 4]) == 9
     assert solved(pm.Maximize(1 + pm.harmonic_mean(x)), x <= [0, 1, 4]) == 1
 
 

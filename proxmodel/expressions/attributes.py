@@ -162,6 +162,8 @@ def project(attributes: Attributes, value: Array) -> Array:
 def conforming(attributes: Attributes, data: Data, role: str) -> Data:
     """The data if the attributes allow it, moved onto their set if it misses only by rounding."""
     value = data.value
+    if len(attributes) == 1 and "nonneg" in attributes and not value.shape and value >= 0:
+        return data  # a weight, which a path sets again for every solve
     if is_operator(value):
         raise DataError(f"{role} is an operator, so its attributes cannot be checked.")
     if 0 in value.shape:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from proxmodel.expressions.affine import Affine, Bilinear
 from proxmodel.expressions.arithmetic import Divide
 from proxmodel.expressions.base import Degree, Expression, builds
-from proxmodel.expressions.traverse import post_order
+from proxmodel.expressions.traverse import fold
 
 _AFFINE = Degree(1, False)
 
@@ -15,11 +15,7 @@ _AFFINE = Degree(1, False)
 @builds("degree")
 def degree(root: Expression) -> Degree | None:
     """Its degree as a polynomial in the variables, piece by piece; None if it is no such thing."""
-    known: dict[Expression, Degree | None] = {}
-    for node in post_order([root], _parts):
-        below = [known[part] for part in _parts(node)]
-        known[node] = None if None in below else _derive(node, list(filter(None, below)))
-    return known[root]
+    return fold(root, _parts, _derive)
 
 
 def _parts(node: Expression) -> Sequence[Expression]:
@@ -30,7 +26,10 @@ def _parts(node: Expression) -> Sequence[Expression]:
     return [arg for arg in node.args if not arg.constant]
 
 
-def _derive(node: Expression, below: list[Degree]) -> Degree | None:
+def _derive(node: Expression, found: list[Degree | None]) -> Degree | None:
+    if None in found:
+        return None
+    below = list(filter(None, found))
     if node.linear:
         return _AFFINE
     powers, has_pieces = [part.power for part in below], any(part.has_pieces for part in below)

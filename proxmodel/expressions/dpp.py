@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from proxmodel.expressions.affine import Bilinear
 from proxmodel.expressions.arithmetic import Divide
 from proxmodel.expressions.base import DECREASING, INCREASING, Expression, builds, flip
-from proxmodel.expressions.traverse import post_order
+from proxmodel.expressions.traverse import fold
 
 Curvature = tuple[bool, bool]  # convex, concave
 
@@ -18,10 +18,7 @@ Curvature = tuple[bool, bool]  # convex, concave
 @builds("curvature in parameters")
 def curvature_in_parameters(root: Expression) -> Curvature:
     """Whether it is convex, and whether concave, in its variables and parameters together."""
-    known: dict[Expression, Curvature] = {}
-    for node in post_order([root], _parts):
-        known[node] = _derive(node, [known[part] for part in _parts(node)])
-    return known[root]
+    return fold(root, _parts, _derive)
 
 
 def _parts(node: Expression) -> Sequence[Expression]:

@@ -148,14 +148,12 @@ class Declared(Leaf):
         """[lower, upper] as declared: arrays, or expressions where they hold parameters."""
         if "bounds" not in self.attributes:
             return None
-        return [
-            np.array(end)
-            if bound is None
-            else bound
-            if bound.parametric
-            else np.array(bound.array())
-            for bound, end in zip(self.attributes["bounds"], (-np.inf, np.inf), strict=True)
-        ]
+        lower, upper = self.attributes["bounds"]
+        ends = (
+            trusted(-np.inf) if lower is None else lower,
+            trusted(np.inf) if upper is None else upper,
+        )
+        return [end if end.parametric else np.array(end.array()) for end in ends]
 
     def get_bounds(self) -> tuple[Array, Array]:
         """The lowest and highest value of each entry, from its sign and its fixed bounds."""

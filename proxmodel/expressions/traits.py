@@ -15,7 +15,7 @@ from proxmodel.expressions.definite import is_semidefinite
 from proxmodel.expressions.leaves import Constant, Declared
 from proxmodel.expressions.rearrange import Transpose
 from proxmodel.expressions.scatter import DiagonalMatrix
-from proxmodel.expressions.traverse import post_order
+from proxmodel.expressions.traverse import fold
 from proxmodel.expressions.wraps import Wrap
 
 _ROUNDINGS = 64  # by which mirrored entries of a symmetric matrix may differ, beside the largest
@@ -24,10 +24,7 @@ _ROUNDINGS = 64  # by which mirrored entries of a symmetric matrix may differ, b
 @builds("matrix traits")
 def traits(root: Expression) -> int:
     """Those of SYMMETRIC, SKEW, PSD and NSD that are sure to hold, for each matrix of a batch."""
-    known: dict[Expression, int] = {}
-    for node in post_order([root], _operands):
-        known[node] = _derive(node, [known[arg] for arg in _operands(node)])
-    return known[root]
+    return fold(root, _operands, _derive)
 
 
 def _is_square(node: Expression) -> bool:

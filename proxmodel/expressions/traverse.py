@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from proxmodel.errors import ShapeError
 from proxmodel.expressions.data import as_dense
+
+_Fact = TypeVar("_Fact")
 
 
 def post_order(
@@ -30,6 +32,16 @@ def post_order(
         else:
             order.append(stack.pop()[0])
     return order[:-1]
+
+
+def fold(
+    root: Any, children: Callable[[Any], Sequence[Any]], derive: Callable[[Any, list[_Fact]], _Fact]
+) -> _Fact:
+    """A fact about `root`, where `derive` finds each node's from those of its `children`."""
+    known: dict[Any, _Fact] = {}
+    for node in post_order([root], children):
+        known[node] = derive(node, [known[child] for child in children(node)])
+    return known[root]
 
 
 def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> list[Any]:

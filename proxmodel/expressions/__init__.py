@@ -17,10 +17,6 @@ from proxmodel.expressions.constraints import Constraint
 from proxmodel.expressions.leaves import Constant, Parameter, Variable
 from proxmodel.expressions.objectives import Maximize, Minimize, Objective
 
-# For bridge/rules.py, until it reads these from their own module.
-vars(rearrange).update(diag=diagonals.diag, upper_tri=diagonals.upper_tri)
-vars(reductions).update(trace=diagonals.trace)
-
 __all__ = [
     "Constant",
     "Constraint",

@@ -18,7 +18,7 @@ _MATMUL = ("matmul",)
 _COMPARISONS = ("eq", "ne", "le", "ge", "lt", "gt")
 _ALL = (*_MATMUL, *_COMPARISONS, "add", "sub", "mul", "truediv", "pow", "rshift", "lshift")
 _GREEDY: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "numpy.ma": (("MaskedArray",), _COMPARISONS),
+    "numpy.ma": (("MaskedArray",), _ALL),
     "scipy.sparse.linalg": (("LinearOperator",), _MATMUL),
     "pandas": (("DataFrame", "Series"), _MATMUL),
     "polars": (("DataFrame", "Series"), _ALL),

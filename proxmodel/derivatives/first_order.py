@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from proxmodel.atoms.base import Atom, Entrywise
 from proxmodel.atoms.quadratic import QuadForm
-from proxmodel.derivatives.graph import Site, flat, shaped
-from proxmodel.derivatives.optimum import Rest, rest_at, totals
+from proxmodel.derivatives.graph import Site, flat, shaped, totals
+from proxmodel.derivatives.optimum import Rest, rest_at
 from proxmodel.errors import ProxmodelError
 from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Affine
@@ -37,12 +37,13 @@ def tangent(site: Site, rest: Rest) -> tuple[Expression, Expression]:
     atom = site.atom
     assert atom is not None
     owners, argument = site.owners[site.blocks], site.argument
-    step = argument - trusted(rest.z)
-    total: Expression = trusted(_heights(site, site.function.values(rest.z)))
+    level = _heights(site, site.function.values(rest.z)) - np.bincount(owners, rest.slope * rest.z)
+    total: Expression = trusted(level if atom.size > 1 else level[0])
     for position in range(len(atom.args) if atom.arity is None else atom.arity, len(atom.args)):
         setting = atom.args[position]
         if not setting.parametric:
             continue
+        step = site.argument - trusted(rest.z)
         if isinstance(atom, QuadForm):  # exactly, since its matrix has too many entries to try
             change, z = setting - trusted(setting.matrix()), trusted(rest.z)
             change = change if atom.bend == 1 else -change
@@ -51,8 +52,8 @@ def tangent(site: Site, rest: Rest) -> tuple[Expression, Expression]:
         delta = flat(setting) - trusted(np.ravel(setting.array()))
         shift, tilt, rise = (trusted(m) @ delta for m in _setting_rates(site, rest, position))
         argument = argument - shift
-        total = total + trusted(totals(owners, atom.size)) @ Multiply(tilt, step) + rise
-    total = total + trusted(totals(owners, atom.size, rest.slope)) @ (argument - trusted(rest.z))
+        total = total + totals(owners, np.ones(len(owners)), Multiply(tilt, step)) + rise
+    total = total + totals(owners, rest.slope, argument)
     return shaped(-total if atom.bend == -1 else total, atom.shape), argument
 
 

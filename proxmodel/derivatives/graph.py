@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel.atoms.base import Atom, Reduction
 from proxmodel.atoms.indicators import Indicator
@@ -42,13 +44,13 @@ class Site:
         lower = -np.inf if isinstance(constraint, Inequality) else 0.0
         return [cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))]
 
-    @property
+    @cached_property
     def blocks(self) -> Array:
         """For each entry of the argument, its block of φ."""
         labels = self.function.labels
         return np.arange(self.function.size) if labels is None else labels
 
-    @property
+    @cached_property
     def owners(self) -> Array:
         """For each block of φ, the entry of the atom that it adds to. `norm1` has many to one."""
         assert self.atom is not None
@@ -123,3 +125,12 @@ def flat(expression: Expression) -> Expression:
 def shaped(expression: Expression, shape: tuple[int, ...]) -> Expression:
     """The inverse of `flat`."""
     return expression if expression.shape == shape else reshape(expression, shape, "C")
+
+
+def totals(labels: Array, weights: Array, vector: Expression) -> Expression:
+    """The sum of weights ∘ vector over the entries with each label; a scalar if they have one."""
+    count = int(labels.max()) + 1
+    if count == 1:
+        return trusted(weights) @ vector
+    pointers = np.arange(len(labels) + 1)
+    return trusted(sp.csc_array((weights, labels, pointers), shape=(count, len(labels)))) @ vector

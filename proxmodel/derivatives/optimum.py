@@ -12,14 +12,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxmodel.canonicalize.form import describe
 from proxmodel.canonicalize.lower import Layout, Lowerer
 from proxmodel.canonicalize.merge import merge_terms
 from proxmodel.canonicalize.split import assemble
 from proxmodel.composite import Function, Term
-from proxmodel.derivatives.graph import Graph, Site, flat, shaped
+from proxmodel.derivatives.graph import Graph, Site, flat, shaped, totals
 from proxmodel.errors import SolverError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.arithmetic import Multiply
@@ -118,9 +117,9 @@ class _Lifted:
         self._heights = {site: Variable(len(site.owners)) for site in graph.atoms.values()}
         stand_ins = dict(graph.definitions)
         for atom, site in graph.atoms.items():
-            total = self._heights[site]
+            total: Expression = self._heights[site]
             if total.size != atom.size:
-                total = trusted(totals(site.owners, atom.size)) @ total
+                total = totals(site.owners, np.ones(total.size), total)
             stand_ins[atom] = shaped(-total if atom.bend == -1 else total, atom.shape)
         inner = [site for atom, site in graph.atoms.items() if atom in graph.nested]
         outer = [site for atom, site in graph.atoms.items() if atom not in graph.nested]
@@ -182,7 +181,7 @@ class _Lifted:
         # Any model with the atom's value and slope at the solution has the same multipliers.
         z = self.argument(site, self._start)
         step = site.argument - trusted(z)
-        tangent = trusted(totals(site.blocks, height.size, function.gradient(z))) @ step
+        tangent = totals(site.blocks, function.gradient(z), step)
         roots = trusted(np.sqrt(np.maximum(function.hessian(z).diagonal(), 0.0) / 2))
         room = height - tangent - trusted(function.values(z))
         return epigraph(SumSquares(site.blocks)), [Multiply(roots, step), room]
@@ -213,13 +212,6 @@ class _Lifted:
 def _domain(function: Function) -> Function:
     """0 · φ, which still keeps its argument in the domain of φ."""
     return function.domain() or Piecewise.box(function.size, -np.inf, np.inf)
-
-
-def totals(labels: Array, count: int, weights: Array | None = None) -> sp.csr_array:
-    """The matrix that adds up weights ∘ z over the entries with each label."""
-    weights = np.ones(len(labels)) if weights is None else weights
-    pointers = np.arange(len(labels) + 1)
-    return sp.csc_array((weights, labels, pointers), shape=(count, len(labels))).tocsr()
 
 
 def _scales(lifted: _Lifted, x: Array, multipliers: Sequence[Array]) -> tuple[list[Array], float]:

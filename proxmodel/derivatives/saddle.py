@@ -27,6 +27,7 @@ _CONSISTENT = 1e-6  # a relative residual above this is not rounding: the equati
 _MAX_REFINEMENTS = 8
 _PROJECTIONS = 4  # each leaves rounding/_SHIFT of a singular part
 _MAX_DENSE = 4000  # rows of a dense factor: about a second's work
+_SMALL = 400  # rows of a dense factor that costs no more than setting up a sparse one
 _MAX_NONZEROS = 20_000_000
 _THIN = 20  # nonzeros a row, up to which a sparse factor of any size is affordable
 
@@ -139,21 +140,23 @@ class Factored(Saddle):
             loose.append(sp.csr_array(_written(joint.jacobian, kept)))
             stiff.append(sp.eye_array(len(kept)) - loose[-1])
         self._height = sum(block.shape[0] for block in maps)
-        hessian: Matrix = sp.csr_array((len(free), len(free)))
+        grams = []
         for operator, curvature in springs:
             diagonal = curvature.diagonal()
             kept = np.flatnonzero(diagonal > 0)
-            unit = curvature.congruent(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
-            block, inner = self._columns(operator, kept, diagonal), _written(unit, kept)
-            if len(free) <= min(max(len(kept), _MAX_DENSE // 10), _MAX_DENSE) or (
-                operator.entries <= 2 * operator.shape[0]
-            ):
-                hessian = hessian + block.T @ (inner @ block)
+            block, inner = self._columns(operator, kept, diagonal), None
+            if not isinstance(curvature, Diagonal):
+                unit = curvature.congruent(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
+                inner = _written(unit, kept)
+            is_narrow = len(free) <= min(max(len(kept), _SMALL), _MAX_DENSE)
+            if is_narrow or operator.entries <= 2 * operator.shape[0]:
+                grams.append(block.T @ (block if inner is None else inner @ block))
             else:  # KᵀHK would be far larger than K, so dy stays an unknown
                 maps.append(block)
-                stiff.append(inner)
                 loose.append(sp.eye_array(len(kept)))
-        self._matrix, self._stiff = hessian, sp.csr_array((0, 0))
+                stiff.append(loose[-1] if inner is None else inner)
+        hessian = sum(grams[1:], grams[0]) if grams else sp.csr_array((len(free), len(free)))
+        self._matrix, self._stiff = hessian, np.zeros((0, 0))
         if maps:
             stacked = sp.vstack([sp.csr_array(block) for block in maps], format="csr")
             self._stiff = sp.block_diag([sp.csr_array(block) for block in stiff], format="csr")

@@ -40,7 +40,7 @@ def _null_scores(training: Training) -> Array:
     """The scores of the best model with w = 0."""
     _, y, weights = training.samples
     if training.b is None:
-        return np.zeros(y.shape)
+        return np.zeros(y.shape) + training.level
     b = pm.Variable(y.shape[1:])
     loss = training.recipe.loss.mean(pm.broadcast_to(b, y.shape), y, weights)
     QuietProblem(loss, []).solve(tol=_NULL_TOL)

@@ -118,6 +118,8 @@ def _left_out_scores(training: Training) -> Array | None:
     columns = [near.bend(np.tile(unit, count)).reshape(count, width) for unit in np.eye(width)]
     scores = pm.reshape(training.scores, (count, width), "C")
     compliance = training.problem.sensitivity().compliance(scores)
+    if training.recipe.fit_intercept and training.b is None:
+        compliance += np.eye(width)  # of the mean of y, on which the mean loss has curvature 1
     room = np.eye(width) - compliance @ np.stack(columns, axis=2)
     if not np.linalg.eigvals(room).real.min() > _LEAST_ROOM:
         return None

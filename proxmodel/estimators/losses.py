@@ -96,6 +96,11 @@ class Loss:
 
     def value(self, z: Array, y: Array, weights: Array | None) -> float:
         """`mean`, of numbers."""
+        loss = self._of(pm.Constant(z), y)
+        if weights is None:
+            return float(np.sum(loss.value)) / len(y)
+        if loss.shape:
+            return float(weights @ loss.value.reshape(len(y), -1).sum(axis=1))
         return float(self.mean(pm.Constant(z), y, weights).value)
 
     def parts(self, z: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import proxmodel as pm
 from proxmodel.derivatives import Sensitivity
 from proxmodel.errors import DataError, SolverError
-from proxmodel.estimators.losses import Loss
+from proxmodel.estimators.losses import Loss, squared
 from proxmodel.expressions import Constraint, Expression
 from proxmodel.linops import Array, Matrix
 from proxmodel.run import Run
@@ -97,20 +97,21 @@ class Training:
         self.recipe, self.samples = recipe, samples
         X, y, weights = samples
         self.w = pm.Variable((X.shape[1], *y.shape[1:]), "w")
-        self.b = pm.Variable(y.shape[1:], "b") if recipe.fit_intercept else None
         self.alpha = pm.Parameter(name="alpha", nonneg=True)
-        # The solver reads columns. A free intercept absorbs their means, and without those the
-        # columns are far from parallel to its own.
-        self._means = np.zeros(X.shape[1])
-        if sp.issparse(X):
-            self.X = X.tocsc()
-        elif recipe.fit_intercept:
-            self._means = X.mean(axis=0) if weights is None else weights @ X
+        self.X, self._means = X.tocsc() if sp.issparse(X) else X, np.zeros(X.shape[1])
+        is_centred = recipe.fit_intercept and not sp.issparse(X)
+        if is_centred:
+            # A free intercept absorbs the columns' means, and is then orthogonal to what is left.
+            self._means = np.average(X, axis=0, weights=weights)
             self.X = np.subtract(X, self._means, order="F")
-        else:
-            self.X = X
         self.scores = pm.Constant(self.X, "X") @ self.w
-        if self.b is not None:
+        self.b: pm.Variable | None = None
+        self.level = np.zeros(y.shape[1:])  # the intercept, where it is not an unknown
+        if is_centred and recipe.loss.function is squared:
+            self.level = np.average(y, axis=0, weights=weights)
+            self.scores = self.scores + self.level
+        elif recipe.fit_intercept:
+            self.b = pm.Variable(y.shape[1:], "b")
             self.scores = self.scores + self.b
         self.loss = recipe.loss.mean(self.scores, y, weights)
         cost = self.loss + self.alpha * recipe.penalty_of(self.w)
@@ -138,4 +139,4 @@ class Training:
                 yield self._uncentred(w, None if self.b is None else solutions[self.b][i])
 
     def _uncentred(self, w: Array, b: Array | None) -> tuple[Array, Array]:
-        return w, np.zeros(w.shape[1:]) if b is None else b - self._means @ w
+        return w, (self.level if b is None else b) - self._means @ w

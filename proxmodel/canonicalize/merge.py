@@ -70,22 +70,13 @@ class MergedSources(Deferred):
         super().__init__(partial(_distinct_sources, members))
         self.members = members
 
-    def of_rows(self, rows: Array) -> Sequence[Any]:
-        """Those of some rows."""
-        stops = np.cumsum([term.function.size for term in self.members])
-        used = np.unique(np.searchsorted(stops, rows, side="right")).tolist()
-        return _distinct_sources([self.members[member] for member in used])
-
 
 class _RowSources(Deferred):
     """The sources of some rows of a term."""
 
     def __init__(self, term: Term, rows: Array) -> None:
         super().__init__(partial(sources_of, term, rows))
-        self._term, self._rows = term, rows
-
-    def of_rows(self, rows: Array) -> Sequence[Any]:
-        return sources_of(self._term, self._rows[rows])
+        self.term, self.rows = term, rows
 
 
 def _distinct_sources(terms: Sequence[Term]) -> Sequence[Any]:
@@ -95,9 +86,20 @@ def _distinct_sources(terms: Sequence[Term]) -> Sequence[Any]:
 def sources_of(term: Term, rows: Array) -> Sequence[Any]:
     """The parts of the model that these rows of the term came from."""
     sources = term.sources
-    if isinstance(sources, MergedSources | _RowSources) and len(rows) < term.function.size:
-        return sources.of_rows(rows)
+    if len(rows) < term.function.size and isinstance(sources, _RowSources):
+        return sources_of(sources.term, sources.rows[rows])
+    if len(rows) < term.function.size and isinstance(sources, MergedSources):
+        return _distinct_sources([sources.members[i] for i in np.unique(members_of(term)[rows])])
     return sources
+
+
+def members_of(term: Term) -> Array:
+    """For each row, the number of the written term that it was merged from."""
+    sources = term.sources
+    if isinstance(sources, _RowSources):
+        return members_of(sources.term)[sources.rows]
+    members = sources.members if isinstance(sources, MergedSources) else [term]
+    return np.arange(len(members)).repeat([member.function.size for member in members])
 
 
 def term_rows(term: Term, rows: Array, function: Function | None = None) -> Term:

@@ -7,13 +7,14 @@ function counts if each of its rows reads an entry of its own.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.canonicalize.candidates import BudgetPart, ChainPart, ConsensusPart, Part, TermPart
 from proxmodel.canonicalize.rows import Pattern, Rows, read_pattern
 from proxmodel.composite import Function, Term
-from proxmodel.expressions.data import probe
 from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs, Piecewise
 from proxmodel.functions.epigraph import Epigraph
 from proxmodel.functions.families import Blockwise
@@ -24,7 +25,32 @@ from proxmodel.linops import Array, Gather
 
 NORMS = (GroupNorm, MaxAbs, Ball, L1Ball)  # they ignore signs, and entries that are always zero
 _FEW_ROWS = 4  # among this many overlapping constraints, any one is worth holding exactly
+_MAX_SYSTEMS = 4  # that are tested for being general, as each test is a pass over all the rows
 _ROUNDING = 1e-14
+_BLUR = 1e-9  # rows whose fingerprints agree this well are compared entry by entry
+_MARKS = np.sin(np.arange(1.0, 4097.0) ** 2)  # numbers with no pattern, for fingerprints of rows
+
+
+def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
+    """Mask of the rows of each written constraint that is a general system, such as Ax ≤ b.
+
+    Many of its rows overlap. Any chains or budgets among them are chance, and not worth seeking.
+    """
+    pattern = rows.pattern
+    if np.count_nonzero(is_long := pattern.counts > 2) <= _FEW_ROWS:
+        return np.zeros(len(rows), bool)
+    labels, owners = systems(), pattern.owners
+    heights, is_general = np.bincount(labels, is_long), np.zeros(len(rows), bool)
+    largest = np.argsort(-heights, kind="stable")[:_MAX_SYSTEMS]
+    for label in largest[heights[largest] > _FEW_ROWS].tolist():
+        own = labels == label
+        at = np.flatnonzero((own & is_long)[owners])
+        columns = pattern.columns[at]
+        # Two rows on the same entries may be the two sides of one budget, but three are a crowd.
+        crowded = owners[at[(np.bincount(columns) > 2)[columns]]]
+        if np.count_nonzero(crowded[1:] != crowded[:-1]) >= _FEW_ROWS:
+            is_general |= own
+    return is_general
 
 
 def recognize_rows(rows: Rows, size: int) -> list[Part]:
@@ -141,23 +167,23 @@ def _budgets(rows: Rows, size: int) -> Part | None:
 
 def parallel_leaders(pattern: Pattern) -> Array:
     """For each row, the first of the rows that are multiples of it. No row may be empty."""
-    owners, starts, counts = pattern.owners, pattern.starts, pattern.counts
-    shape = pattern.values / pattern.values[starts][owners]
+    starts, counts, values = pattern.starts, pattern.counts, pattern.values
     # Parallel rows get the same fingerprint to rounding, so sorting brings them together.
-    terms = shape * probe(int(pattern.columns.max()) + 1)[pattern.columns]
-    fingerprint = np.add.reduceat(terms, starts)
+    marks = _MARKS[pattern.columns % len(_MARKS)]
+    fingerprint = np.add.reduceat(values * marks, starts) / values[starts]
     order, leaders = np.argsort(fingerprint), np.arange(len(counts))
-    blur = _ROUNDING * np.add.reduceat(np.abs(terms), starts)[order[1:]]
-    later = 1 + np.flatnonzero(np.diff(fingerprint[order]) <= blur)
+    fingerprint = fingerprint[order]
+    later = 1 + np.flatnonzero(np.diff(fingerprint) <= _BLUR * np.abs(fingerprint[1:]))
     later = later[counts[order[later]] == counts[order[later - 1]]]
     if len(later) == 0:
         return leaders
     sizes = counts[order[later]]
     pair = np.repeat(np.arange(len(later)), sizes)
     along = np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair]
-    own, twin = starts[order[later]][pair] + along, starts[order[later - 1]][pair] + along
-    differs = pattern.columns[own] != pattern.columns[twin]
-    differs |= np.abs(shape[own] - shape[twin]) > 1e-15 * np.abs(shape[own])
+    own, twin = starts[order[later]][pair], starts[order[later - 1]][pair]
+    shape, other = values[own + along] / values[own], values[twin + along] / values[twin]
+    differs = pattern.columns[own + along] != pattern.columns[twin + along]
+    differs |= np.abs(shape - other) > 1e-15 * np.abs(shape)
     fresh = np.ones(len(counts), bool)
     fresh[later] = np.bincount(pair, differs) > 0
     leaders[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]

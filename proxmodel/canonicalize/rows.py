@@ -25,16 +25,16 @@ class Pattern:
     @cached_property
     def starts(self) -> Array:
         """Where each row's nonzeros begin."""
-        return np.cumsum(self.counts) - self.counts
+        return self.counts.cumsum() - self.counts
 
     @cached_property
     def owners(self) -> Array:
         """The row of each nonzero."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
+        return np.arange(len(self.counts)).repeat(self.counts)
 
     def take(self, mask: Array) -> Pattern:
         """The marked rows."""
-        kept = np.repeat(mask, self.counts)
+        kept = mask[self.owners]
         return Pattern(self.counts[mask], self.columns[kept], self.values[kept])
 
     def gathered(self, rows: Array, scale: Array) -> Pattern:
@@ -47,6 +47,8 @@ class Pattern:
     @staticmethod
     def join(patterns: Sequence[Pattern]) -> Pattern:
         """The matrices one above the other."""
+        if len(patterns) == 1:
+            return patterns[0]
         arrays = zip(*[(p.counts, p.columns, p.values) for p in patterns], strict=True)
         return Pattern(*map(np.concatenate, arrays))
 
@@ -137,7 +139,7 @@ class Rows:
         """The marked rows."""
         if mask.all():
             return self
-        function = Piecewise(self.function.table[:, mask])
+        function = Piecewise(self.function.table.compress(mask, axis=1))
         return Rows(self.ids[mask], function, self.offset[mask], self.pattern.take(mask))
 
     @staticmethod

@@ -22,11 +22,12 @@ from proxmodel.canonicalize.contradictions import (
     worst,
 )
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE, Fusion, fuse
-from proxmodel.canonicalize.merge import sources_of, term_rows
+from proxmodel.canonicalize.merge import members_of, sources_of, term_rows
 from proxmodel.canonicalize.notes import Deferred
 from proxmodel.canonicalize.recognize import (
     idle_rows,
     implied_bounds,
+    in_general_systems,
     recognize_rows,
     recognize_term,
 )
@@ -52,6 +53,11 @@ class RowIds:
     def terms_of(self, ids: Array) -> Array:
         """The position of each row's term."""
         return np.searchsorted(self.starts, ids, side="right") - 1
+
+    def systems(self) -> Array:
+        """For each row, a number that it shares with the rest of its written term."""
+        count = len(self.terms)
+        return np.concatenate([count * members_of(term) + i for i, term in enumerate(self.terms)])
 
     def sources(self, *ids: Array) -> Sequence[Any]:
         """The parts of the model that these rows came from."""
@@ -153,8 +159,9 @@ class Sorter:
             self.absorbed[fixed.ids] = True
             self.levels[fixed.ids] += fixed.function.values(fixed.offset)
             self.duals[fixed.ids] = np.clip(0.0, *fixed.function.subdifferential(fixed.offset))
-        if (counts > 1).any():
-            self.parts += recognize_rows(rows.take(counts > 1), self.size)
+        if (is_mixed := counts > 1).any():
+            is_mixed &= ~in_general_systems(rows, lambda: self.ids.systems()[rows.ids])
+            self.parts += recognize_rows(rows.take(is_mixed), self.size) if is_mixed.any() else []
         if (counts == 1).any() and (
             single := _within_table_limit(rows.take(counts == 1), self.size)
         ):

@@ -44,7 +44,9 @@ def undo_epigraphs(table: Table) -> Step | None:
             cones.append(Cone(found.inner, found.blocks.labels, *rows))
     if not cones:
         return None
-    is_free = (table.reads(~table.is_own) == 1) & ~table.in_smooth_data & ~table.in_rough_data
+    census = table.census
+    is_free = census.others + census.penalties + census.equations + census.inequalities == 1
+    is_free &= ~table.in_smooth_data & ~table.in_rough_data
     step = _Epigraphs(table)
     for cone in cones:
         step.take(cone, is_free)

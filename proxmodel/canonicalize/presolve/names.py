@@ -16,11 +16,12 @@ from proxmodel.linops import Array
 
 def substitute_names(table: Table, is_bold: bool) -> Step | None:
     """The step for such entries. If `is_bold`, also for copies and differences that are in g."""
-    is_equation = table.is_link & (table.lower == table.upper)
-    if not is_equation.any():
+    if not (is_equation := table.is_equation).any():
         return None
-    marked = (table.reads(is_equation) == 1) & ~table.in_equation_data
-    if not _is_worthwhile(table, marked, is_equation):
+    census = table.census
+    marked = (census.equations == 1) & ~table.in_equation_data
+    is_free = marked & (census.bounds + census.penalties == 0)
+    if is_free.sum() < is_equation.sum() - 1 and not table.in_whole_variables(marked).any():
         return None
     is_exact = _is_exact(table)
     at = np.flatnonzero(marked[table.columns] & is_equation[table.rows])
@@ -46,20 +47,16 @@ def substitute_names(table: Table, is_bold: bool) -> Step | None:
         rows, uses = table.rows[at], uses[table.columns[at]]
         others = np.where(table.is_opaque[rows], table.size, table.pattern.counts[rows] - 1)
         at = at[(uses - 1) * (others - 1) <= 2]  # no more nonzeros come than go
+    # Strays from a large system do not pay for a step. All its equations but a budget do.
     is_whole = table.in_whole_variables(_mask(table, at))[table.columns[at]]
     is_loose = ~is_held[table.rows[at]] & ~is_exact[table.columns[at]]
-    at = at[is_whole | (is_loose & (2 * is_loose.sum() >= is_equation.sum()))]
+    at = at[is_whole | (is_loose & (is_loose.sum() >= is_equation.sum() - 1))]
     return _Names(table, at, bool(is_exact[table.columns[at]].any())) if len(at) else None
 
 
 def _mask(table: Table, at: Array) -> Array:
     """Mask of the entries that these nonzeros read."""
     return np.bincount(table.columns[at], minlength=table.size) > 0
-
-
-def _is_worthwhile(table: Table, marked: Array, is_equation: Array) -> bool:
-    """Whether a whole variable, or half the equations, might go. A few strays do not pay."""
-    return bool(2 * marked.sum() >= is_equation.sum() or table.in_whole_variables(marked).any())
 
 
 def _is_exact(table: Table) -> Array:

@@ -10,12 +10,16 @@ from proxmodel.canonicalize.recognize import parallel_leaders
 from proxmodel.functions import Piecewise
 from proxmodel.linops import Array
 
-# A step costs about as much as this share of a small solve, so it must remove as much.
-_WORTHWHILE = 0.1
+# A step costs a good part of a small solve, so it must remove this share of the rows or entries.
+# A solver spends less on a fixed entry than on a row.
+_ROW_SHARE, _FIXED_SHARE = 0.1, 0.25
 
 
 def drop_fixed_entries(table: Table) -> Step | None:
     """The step for entries with equal bounds, if coupled rows read them; g holds the others."""
+    is_pinned = table.is_single & (table.lower == table.upper)
+    if not (is_pinned.any() or (table.census.bounds > 1).any()):
+        return None
     bounds = table.bounds
     fixed = (bounds.lower == bounds.upper) & np.isfinite(bounds.lower)
     if not fixed.any():
@@ -23,13 +27,13 @@ def drop_fixed_entries(table: Table) -> Step | None:
     # A block needs all its entries, and a smooth function may have no slope at the value.
     fixed &= table.reads(table.is_single & np.isin(table.kinds, (BLOCK, SMOOTH))) == 0
     readers = table.readers(fixed)
-    is_coupled = table.is_mixed & ~(table.is_link & table.stand_alone(table.is_mixed))
-    if not (readers[is_coupled].any() or table.in_rough_data[fixed].any()):
-        return None
     unlinked = table.is_mixed & ~table.is_opaque & (table.pattern.counts - readers <= 1)
-    share = max(fixed.mean(), unlinked.sum() / table.is_mixed.sum())
-    is_worthwhile = share >= _WORTHWHILE or table.in_whole_variables(fixed).any()
-    return _Fixed(table, fixed) if is_worthwhile else None
+    share = max(fixed.mean(), unlinked.sum() / max(table.is_mixed.sum(), 1))
+    if share < _FIXED_SHARE and not table.in_whole_variables(fixed).any():
+        return None
+    is_coupled = table.is_mixed & ~(table.is_link & table.stand_alone(table.is_mixed))
+    is_read = readers[is_coupled].any() or table.in_rough_data[fixed].any()
+    return _Fixed(table, fixed) if is_read else None
 
 
 class _Fixed(Step):
@@ -53,12 +57,14 @@ def drop_needless_rows(table: Table) -> Step | None:
     rows = np.flatnonzero(is_known)
     if len(rows) == 0:
         return None
-    pattern, bounds = table.pattern.take(is_known), table.bounds
-    lower, upper, needless = table.lower[rows], table.upper[rows], np.zeros(len(rows), bool)
-    if (lower != upper).any() and (bounds.lower <= bounds.upper).all():
-        ends = np.array([bounds.lower, bounds.upper])[:, pattern.columns] * pattern.values
-        needless = np.add.reduceat(ends.min(0), pattern.starts) >= lower
-        needless &= np.add.reduceat(ends.max(0), pattern.starts) <= upper
+    pattern, lower, upper = table.pattern.take(is_known), table.lower[rows], table.upper[rows]
+    needless = np.zeros(len(rows), bool)
+    if (lower != upper).any() and table.census.bounds.any():
+        bounds, values = table.bounds, pattern.values
+        ends = bounds.lower[pattern.columns] * values, bounds.upper[pattern.columns] * values
+        with np.errstate(invalid="ignore"):  # bounds that are both infinite contradict each other
+            needless = np.add.reduceat(np.minimum(*ends), pattern.starts) >= lower
+            needless &= np.add.reduceat(np.maximum(*ends), pattern.starts) <= upper
 
     leaders, first = parallel_leaders(pattern), pattern.values[pattern.starts]
     places = np.flatnonzero((np.bincount(leaders)[leaders] > 1) & ~needless)
@@ -72,7 +78,7 @@ def drop_needless_rows(table: Table) -> Step | None:
         two_rows = np.flatnonzero((lows >= 0) & (highs >= 0) & (lows != highs))
         meet = two_rows[cancelled(floor[two_rows], ceiling[two_rows]) == 0]
         lows, highs = lows[meet], highs[meet]
-    if needless.sum() + len(lows) < _WORTHWHILE * table.is_mixed.sum():
+    if needless.sum() + len(lows) < _ROW_SHARE * table.is_mixed.sum():
         return None
     return _Needless(table, rows[needless], rows[lows], rows[highs])
 

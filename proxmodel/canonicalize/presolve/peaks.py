@@ -17,7 +17,7 @@ from proxmodel.linops import Array
 
 def undo_peaks(table: Table) -> Step | None:
     """The step for all such t, if there are any."""
-    is_short = table.is_link & (table.pattern.counts == 2) & ~table.is_opaque
+    is_short = table.is_inequality & (table.pattern.counts == 2) & ~table.is_opaque
     if is_short.sum() < 2 or (slacks := find_slacks(table)) is None:
         return None
     marked = slacks.is_slack & (slacks.square == 0) & (slacks.degree > 1)

@@ -36,18 +36,17 @@ class Slacks(NamedTuple):
     degree: Array  # the number of inequalities that hold each from below
 
 
-def is_inequality(table: Table) -> Array:
-    """Mask of the constraints on several entries that have one side."""
-    return table.is_link & (np.isinf(table.lower) != np.isinf(table.upper))
-
-
 def find_slacks(table: Table) -> Slacks | None:
     """The entries that their cost pushes against inequalities, and that nothing else reads."""
-    if not (one_sided := is_inequality(table)).any():
+    if not table.is_inequality.any():
         return None
-    is_slack = table.reads(~one_sided & ~table.is_own) == 0
-    is_slack &= ~table.in_smooth_data & ~table.in_rough_data
-    at = np.flatnonzero(one_sided[table.rows] & is_slack[table.columns])
+    census = table.census
+    is_slack = (census.others + census.penalties + census.equations == 0) & (
+        census.inequalities > 0
+    )
+    if not (is_slack := is_slack & ~table.in_smooth_data & ~table.in_rough_data).any():
+        return None
+    at = np.flatnonzero(table.is_inequality[table.rows] & is_slack[table.columns])
     is_below = (table.values[at] < 0) == np.isinf(table.lower[table.rows[at]])
     degree = np.bincount(table.columns[at], minlength=table.size)
     below = np.bincount(table.columns[at], is_below, table.size)
@@ -73,13 +72,15 @@ def undo_slacks(table: Table) -> Step | None:
     if (slacks := find_slacks(table)) is None:
         return None
     is_link, counts = table.is_link, table.pattern.counts
+    if not (marked := slacks.is_slack & (slacks.degree <= 2)).any():
+        return None
     # A row that g holds already is only better off as a kink on one entry.
     is_held = is_link & table.stand_alone(table.is_mixed) & (counts > 2)
-    marked = slacks.is_slack & (slacks.degree <= 2) & (table.reads(is_held) == 0)
+    marked &= table.reads(is_held) == 0
     is_whole = table.in_whole_variables(marked)
     # Stray entries of a larger variable are no slacks: their zeros in g are worth more.
     covered = np.count_nonzero(table.readers(marked)[is_link])
-    if covered < is_inequality(table).sum():
+    if covered < table.is_inequality.sum():
         in_pairs = marked & (slacks.degree == 2)
         marked = is_whole | (in_pairs & (4 * in_pairs.sum() >= is_link.sum()))
     at = np.flatnonzero(marked[table.columns] & is_link[table.rows])

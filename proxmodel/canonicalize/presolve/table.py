@@ -60,6 +60,17 @@ class OwnCosts(NamedTuple):
     level: Array
 
 
+class Census(NamedTuple):
+    """For each entry, the rows that read it: alone (the middle three), or with others."""
+
+    others: Array
+    squares: Array
+    bounds: Array
+    penalties: Array
+    equations: Array
+    inequalities: Array
+
+
 class Table:
     """The rows of all the terms, numbered one after another.
 
@@ -91,13 +102,15 @@ class Table:
                 self.in_equation_data[read] |= (self.lower[span] == self.upper[span]).any()
         self.pattern = Pattern.join([found.pattern for found in structures])
         self.is_opaque = np.concatenate([found.opaque_rows for found in structures])
-        if not self.kinds.all():
+        if self.pattern.counts[self.kinds == IDLE].any():
             self.pattern = self.pattern.gathered(np.arange(self.height), 1.0 * (self.kinds != IDLE))
         pattern = self.pattern
         self.rows, self.columns, self.values = pattern.owners, pattern.columns, pattern.values
         self.is_single = (pattern.counts == 1) & ~self.is_opaque
         self.is_mixed = ((pattern.counts > 1) | self.is_opaque) & (self.kinds >= LIMIT)
         self.is_link = self.is_mixed & (self.kinds == LIMIT)  # a constraint on several entries
+        self.is_equation = self.is_link & (self.lower == self.upper)
+        self.is_inequality = self.is_link & (np.isinf(self.lower) != np.isinf(self.upper))
 
     def spans(self) -> Iterator[tuple[Term, slice]]:
         """Each term, and its rows."""
@@ -109,6 +122,17 @@ class Table:
     def reads(self, rows: Array) -> Array:
         """For each entry, how many of the marked rows are known to read it."""
         return np.bincount(self.columns[rows[self.rows]], minlength=self.size)
+
+    @cached_property
+    def census(self) -> Census:
+        """For each entry, how many rows of each role are known to read it. It takes one pass."""
+        roles = np.zeros(self.height, np.intp)
+        roles[self.is_single & (self.kinds == SQUARE)] = 1
+        roles[self.is_single & (self.kinds == LIMIT)] = 2
+        roles[self.is_single & (self.kinds > LIMIT)] = 3
+        roles[self.is_equation], roles[self.is_inequality] = 4, 5
+        counts = np.bincount((roles * self.size)[self.rows] + self.columns, minlength=6 * self.size)
+        return Census(*counts.reshape(6, self.size))
 
     def readers(self, entries: Array) -> Array:
         """For each row, how many of the marked entries it is known to read."""
@@ -228,6 +252,8 @@ def largest(values: Array, owners: Array, rows: Array, count: int) -> tuple[Arra
 
 def _kinds(function: Function) -> Array | int:
     if isinstance(function, Piecewise):
+        if function.is_indicator:
+            return LIMIT * function.bounded_entries
         is_cost = function.sloped_entries | (function.level != 0)
         return np.where(is_cost, KINK, LIMIT * function.bounded_entries)
     if isinstance(function, Squares):

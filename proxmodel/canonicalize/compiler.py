@@ -15,10 +15,10 @@ from proxmodel.canonicalize.contradictions import marked, worst
 from proxmodel.canonicalize.form import Form, SquaredNorm, describe, name_entries
 from proxmodel.canonicalize.lifting import is_long_running_sum
 from proxmodel.canonicalize.lower import Layout
-from proxmodel.canonicalize.notes import Deferred, Note
+from proxmodel.canonicalize.notes import Note
 from proxmodel.canonicalize.parts import Lowered, Part, partition
-from proxmodel.canonicalize.presolve import Model, Presolved, lone_norm, presolve
-from proxmodel.canonicalize.rewrite import Rewriter
+from proxmodel.canonicalize.presolve import EntryFacts, Model, Presolved, lone_norm, presolve
+from proxmodel.canonicalize.rewrite import Rules
 from proxmodel.canonicalize.split import assemble
 from proxmodel.composite import Term
 from proxmodel.errors import DataError, ParameterError
@@ -134,15 +134,13 @@ class Compiler:
             if part.linear is not None:
                 linear = weight * part.linear + (0.0 if linear is None else linear)
 
-        sizes = [variable.stored_size for variable in variables]
-        is_nonneg = [False] * len(self._variables) + list(map(_is_nonneg, auxiliaries.values()))
-        numbers = np.arange(len(sizes)).repeat(sizes)
-        model = Model(terms, linear, constant, numbers, np.array(is_nonneg, bool)[numbers])
+        model = Model(
+            layout.size, terms, linear, constant, partial(_entry_facts, variables, auxiliaries)
+        )
         form = self._simplest_form(model, lowered, previous, plain)
-        rewriters = [part.rewriter for part in parts]
-        composite = replace(form.composite, notes=Deferred(partial(_notes, rewriters, form)))
-        found = worst(*[part.contradiction for part in lowered])
-        return replace(form, composite=marked(composite, found))
+        if found := worst(*[part.contradiction for part in lowered]):
+            return replace(form, composite=marked(form.composite, found))
+        return form
 
     def _simplest_form(
         self, model: Model, lowered: list[Lowered], previous: Form | None, plain: bool
@@ -179,8 +177,12 @@ class Compiler:
             squared = self._remote.lone_norm(terms, model.linear, model.constant) or squared
         old = previous.assembly if previous and previous.composite.size == model.size else None
         constant = model.constant if squared is None else 0.0
-        names = partial(describe, layout, presolved)
-        assembly = assemble(model.size, terms, model.linear, constant, names, old)
+        names, rules = (
+            partial(describe, layout, presolved),
+            [part.rewriter.rules for part in self._parts or ()],
+        )
+        notes = partial(_notes, rules, layout, presolved, squared)
+        assembly = assemble(model.size, terms, model.linear, constant, names, old, notes)
         return Form(
             assembly.composite,
             self.objective.sign,
@@ -194,9 +196,11 @@ class Compiler:
         )
 
 
-def _is_nonneg(node: Expression) -> bool:
-    """Whether the new variable that stands for the node is at least 0."""
-    return isinstance(node, Atom) and node.bend == 1 and node.is_nonneg()
+def _entry_facts(variables: list[Variable], stands_for: dict[Variable, Expression]) -> EntryFacts:
+    numbers = np.arange(len(variables)).repeat([variable.stored_size for variable in variables])
+    nodes = map(stands_for.get, variables)
+    is_nonneg = [isinstance(node, Atom) and node.bend == 1 and node.is_nonneg() for node in nodes]
+    return EntryFacts(numbers, np.array(is_nonneg, bool)[numbers])
 
 
 def _scaled(term: Term, weight: float) -> Term:
@@ -205,17 +209,19 @@ def _scaled(term: Term, weight: float) -> Term:
     return Term(term.function.scaled(weight), term.operator, term.offset, term.sources)
 
 
-def _notes(rewriters: list[Rewriter], form: Form) -> list[Note]:
+def _notes(
+    rules: list[Rules], layout: Layout, presolved: Presolved, squared: SquaredNorm | None
+) -> list[Note]:
     places: dict[str, list[Any]] = {}
-    for rewriter in rewriters:
-        for rule, sources in rewriter.rules.items():
+    for applied in rules:
+        for rule, sources in applied.items():
             places.setdefault(rule, []).extend(sources)
     notes = [
         Note("rewrite", rule if len(sources) == 1 else f"{rule} ({len(sources)} times)", sources)
         for rule, sources in places.items()
     ]
-    notes += form.presolved.notes(partial(name_entries, form.layout))
-    if form.squared is not None:
+    notes += presolved.notes(partial(name_entries, layout))
+    if squared is not None:
         rule = "a norm that is the whole objective has the minimisers of its square"
-        notes.append(Note("rewrite", rule, form.squared.term.sources))
-    return [*notes, *form.composite.notes]
+        notes.append(Note("rewrite", rule, squared.term.sources))
+    return notes

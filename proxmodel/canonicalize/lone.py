@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,11 +25,16 @@ class Lone(NamedTuple):
         return force if self.factors is None else -np.cumsum(force)[:-1] / self.factors
 
 
+_CHAINS: WeakKeyDictionary[Term, Lone | None] = WeakKeyDictionary()  # the presolve asks first
+
+
 def lone_block(term: Term) -> Lone | None:
     """The block that the term is, if that is plain to see."""
     function, operator = term.function, term.operator
     if isinstance(operator, Coordinates) and isinstance(function, Piecewise):
-        return _chain(term, function)
+        if term not in _CHAINS:
+            _CHAINS[term] = _chain(term, function)
+        return _CHAINS[term]
     is_entrywise = isinstance(function, Piecewise) and not function.is_bounded
     if (
         (is_entrywise or isinstance(function, GroupNorm))

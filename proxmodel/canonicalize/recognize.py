@@ -45,9 +45,11 @@ def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     for label in largest[heights[largest] > _FEW_ROWS].tolist():
         own = labels == label
         at = np.flatnonzero((own & is_long)[owners])
-        columns = pattern.columns[at]
-        # Two rows on the same entries may be the two sides of one budget, but three are a crowd.
-        crowded = owners[at[(np.bincount(columns) > 2)[columns]]]
+        rows_at, readers = owners[at], np.bincount(pattern.columns[at])[pattern.columns[at]]
+        # Two rows on the very same entries may be the two sides of one budget.
+        is_crowded = readers > 2
+        is_crowded[1:] |= (readers[1:] != readers[:-1]) & (rows_at[1:] == rows_at[:-1])
+        crowded = rows_at[is_crowded]
         if np.count_nonzero(crowded[1:] != crowded[:-1]) >= _FEW_ROWS:
             is_general |= own
     return is_general

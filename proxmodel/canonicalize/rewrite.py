@@ -36,6 +36,8 @@ from proxmodel.expressions.traverse import post_order
 from proxmodel.functions import Piecewise, SemidefiniteCone, epigraph
 from proxmodel.linops import Array
 
+Rules = dict[str, list[Any]]  # where each rule was applied
+
 
 class Piece(NamedTuple):
     """function(arguments), with the arguments flattened and joined."""
@@ -68,7 +70,7 @@ class Rewriter:
         self.duals: list[Dual] = []  # parents come before their children
         self.stand_ins: dict[Expression, Expression] = {}
         self.auxiliaries: dict[Expression, Variable] = {}
-        self.rules: dict[str, list[Any]] = {}  # where each rule was applied
+        self.rules: Rules = {}
         self.contradiction: str | None = None
         self._reusable, self._is_plain = reusable, is_plain
         self._seen: set[Expression] = set()  # nodes whose atoms have stand-ins

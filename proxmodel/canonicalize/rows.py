@@ -13,6 +13,9 @@ from proxmodel.functions import Piecewise
 from proxmodel.linops import SMALL, Array, Coordinates, Dense, Gather, Kronecker, LinOp
 from proxmodel.linops.lazy import Product, Stack, Sum
 
+_FEW_ENTRIES = 4000  # reading this many costs less than asking whether they are worth reading
+_FEW_ROWS = 8  # this many dense rows may still be budgets, and this few columns a pattern
+
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
@@ -84,7 +87,7 @@ def _read(operator: LinOp) -> Pattern | None:
         if operator.scale is None or (reads := operator.scale != 0).all():
             return pattern
         return Pattern(reads.astype(np.intp), pattern.columns[reads], pattern.values[reads])
-    if _nonzeros(operator) > SMALL + 4 * (height + width):
+    if _nonzeros(operator) > SMALL + 4 * (height + width) or _is_full_of_data(operator):
         return None
     return pattern_of(*operator.triplets(), operator.shape)
 
@@ -101,6 +104,25 @@ def pattern_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int
     if not (kept := values != 0).all():
         rows, columns, values = rows[kept], columns[kept], values[kept]
     return Pattern(np.bincount(rows, minlength=shape[0]), columns, values)
+
+
+def _is_full_of_data(operator: LinOp) -> bool:
+    """Whether a matrix with almost no zeros is in every row, which leaves no structure to find."""
+    if operator.entries <= _FEW_ENTRIES:
+        return False
+    if isinstance(operator, Dense):
+        if min(operator.shape) <= _FEW_ROWS:
+            return False
+        return bool(np.count_nonzero(operator.array, axis=1).min() > 0.75 * operator.shape[1])
+    if isinstance(operator, Sum):
+        return any(map(_is_full_of_data, operator.parts))
+    if not isinstance(operator, Product):
+        return False
+    outer, inner = operator.outer, operator.inner
+    if isinstance(outer, Gather) and outer.shape[0] > _FEW_ROWS and outer.values.all():
+        return _is_full_of_data(inner)
+    is_plain = isinstance(inner, Gather) and inner.sources is not None and inner.values.all()
+    return bool(is_plain) and _is_full_of_data(outer)
 
 
 def _nonzeros(operator: LinOp | int) -> float:

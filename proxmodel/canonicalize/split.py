@@ -6,7 +6,7 @@ either absorbed into a block of g or left as it was written, as a coupled term.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,10 +56,12 @@ def assemble(
     constant: float,
     describe: Describe,
     previous: Assembly | None = None,
+    earlier: Callable[[], list[Note]] = list,
 ) -> Assembly:
     """Write Σ terms + linearᵀx + constant as smooth f, block-separable g and coupled h.
 
     The `previous` assembly of the same x lends its decisions and its maps, where they still hold.
+    `earlier` gives the notes that come before its own.
     """
     smooth, others, spans, height = [], [], list[slice | None](), 0
     for term in terms:
@@ -71,7 +73,10 @@ def assemble(
             spans.append(slice(height, height := height + term.function.size))
     lone = lone_block(others[0]) if len(others) == 1 else None
     if lone or not others:
-        blocks, notes = [lone.block] if lone else [], Deferred(partial(_notes, smooth, None))
+        blocks, notes = (
+            [lone.block] if lone else [],
+            Deferred(partial(_notes, earlier, smooth, None)),
+        )
         composite = Composite(size, smooth, blocks, (), linear, constant, notes=notes)
         return Assembly(composite, spans, None, lone)
 
@@ -86,12 +91,14 @@ def assemble(
         sorter.coupled,
         linear,
         constant + sorter.constant,
-        notes=Deferred(partial(_notes, smooth, sorter)),
+        notes=Deferred(partial(_notes, earlier, smooth, sorter)),
     )
     return Assembly(marked(composite, sorter.contradiction), spans, sorter)
 
 
-def _notes(smooth: Sequence[Term], sorter: Sorter | None) -> list[Note]:
+def _notes(
+    earlier: Callable[[], list[Note]], smooth: Sequence[Term], sorter: Sorter | None
+) -> list[Note]:
     text = "The smooth terms form f. They need only a gradient, so they may share entries."
     first = Note("split", text, [source for term in smooth for source in term.sources])
-    return [first] * bool(smooth) + ([] if sorter is None else sorting_notes(sorter))
+    return earlier() + [first] * bool(smooth) + ([] if sorter is None else sorting_notes(sorter))

@@ -5,6 +5,6 @@ a smaller `Model` and knows the way back for values and multipliers.
 """
 
 from proxmodel.canonicalize.presolve.driver import Presolved, presolve
-from proxmodel.canonicalize.presolve.table import Model, lone_norm
+from proxmodel.canonicalize.presolve.table import EntryFacts, Model, lone_norm
 
-__all__ = ["Model", "Presolved", "lone_norm", "presolve"]
+__all__ = ["EntryFacts", "Model", "Presolved", "lone_norm", "presolve"]

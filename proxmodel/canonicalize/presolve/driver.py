@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -104,7 +104,7 @@ def presolve(original: Model, is_bold: bool, previous: Presolved | None = None) 
         model = step.result()
         steps.append(step)
     if previous is not None and steps:
-        model = replace(model, terms=with_old_maps(model.terms, previous.model.terms))
+        model = model._replace(terms=with_old_maps(model.terms, previous.model.terms))
     return Presolved(original, model, steps)
 
 

@@ -179,7 +179,7 @@ class _Slacks(Step):
         weights = gains[table.rows] * table.values
         weights[at] = 0.0
         used = np.flatnonzero(weights)
-        lower = np.maximum(table.bounds.lower, np.where(table.model.is_nonneg, 0.0, -np.inf))
+        lower = np.maximum(table.bounds.lower, np.where(table.facts.is_nonneg, 0.0, -np.inf))
         columns, weights = table.columns[used], weights[used]
         ends = weights * np.where(weights > 0, lower[columns], table.bounds.upper[columns])
         least = np.bincount(table.rows[used], ends, table.height)[self.rows] + self.base

@@ -12,7 +12,7 @@ import numpy as np
 from proxmodel.canonicalize.merge import term_rows
 from proxmodel.canonicalize.notes import Deferred
 from proxmodel.canonicalize.presolve.maps import Change
-from proxmodel.canonicalize.presolve.table import LIMIT, Model, Table
+from proxmodel.canonicalize.presolve.table import LIMIT, EntryFacts, Model, Table
 from proxmodel.composite import Function, Term
 from proxmodel.functions.roots import EPSILON
 from proxmodel.linops import Array, LinOp
@@ -71,7 +71,8 @@ class Step:
         terms = [replace(term, operator=change.applied(term.operator)) for term in terms]
         linear = linear[kept] if linear is not None and linear[kept].any() else None
         constant = model.constant + self.constant
-        return Model(terms, linear, constant, model.variables[kept], model.is_nonneg[kept])
+        facts = partial(EntryFacts, *[fact[kept] for fact in self.table.facts])
+        return Model(change.size, terms, linear, constant, facts)
 
     def repeated(self, model: Model, result: Model) -> tuple[Step, Model] | None:
         """This step and its `result` for a model with other offsets and another linear term.
@@ -99,7 +100,7 @@ class Step:
         step.table = copy(table)  # what `fill` and `share` look up in it has not changed
         step.table.model, step.table.offset = model, offset
         constant = model.constant + self.constant
-        return step, replace(result, terms=terms, linear=linear, constant=constant)
+        return step, result._replace(terms=terms, linear=linear, constant=constant)
 
     @cached_property
     def _used_rows(self) -> Array:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,20 +19,21 @@ from proxmodel.linops import Array, LinOp
 IDLE, SQUARE, SMOOTH, LIMIT, KINK, BLOCK = range(6)
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """Σ terms + linearᵀx + constant. The arrays have a value for each entry of x."""
+class EntryFacts(NamedTuple):
+    """What the terms do not say about each entry of x."""
 
-    terms: Sequence[Term]
-    linear: Array | None
-    constant: float
     variables: Array  # the number of the variable that it belongs to
     is_nonneg: Array  # whether the constraints are known to imply that it is at least 0
 
-    @property
-    def size(self) -> int:
-        """The length of x."""
-        return len(self.variables)
+
+class Model(NamedTuple):
+    """Σ terms + linearᵀx + constant, for an x of that size."""
+
+    size: int
+    terms: Sequence[Term]
+    linear: Array | None
+    constant: float
+    facts: Callable[[], EntryFacts]  # few models need them
 
 
 def lone_norm(terms: Sequence[Term], linear: Array | None) -> int | None:
@@ -80,7 +80,7 @@ class Table:
 
     def __init__(self, model: Model) -> None:
         self.model, self.size, terms = model, model.size, model.terms
-        self.ids = RowIds(terms)
+        self.ids, self.facts = RowIds(terms), model.facts()
         self.height = self.ids.starts[-1]
         self.kinds = np.empty(self.height, np.int8)
         self.offset = np.concatenate([term.offset for term in terms])
@@ -140,7 +140,7 @@ class Table:
 
     def in_whole_variables(self, entries: Array) -> Array:
         """Mask of the marked entries whose whole variable is marked."""
-        variables = self.model.variables
+        variables = self.facts.variables
         return (np.bincount(variables, ~entries) == 0)[variables]
 
     def one_a_row(self, nonzeros: Array, ranks: Array) -> Array:

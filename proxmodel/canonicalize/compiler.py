@@ -43,9 +43,10 @@ class Compiler:
         self.objective, self.constraints = objective, flatten_constraints(constraints)
         self._parts: list[Part] | None = None
         self._layout = Layout(())
-        self._form: Form | None = None
+        self._forms: dict[bool, Form] = {}  # by `plain`, at the parameters' present values
+        self._last: Form | None = None  # it lends its decisions and its maps to the next
         self._versions: list[int] = []
-        self._serves: set[bool] = set()  # the values of `plain` that the form is right for
+        self._has_steps = False  # the presolve took some, the last time
         self._is_bold = True  # tentative steps of the presolve have not failed yet
         self._remote: Any = None  # the part of the objective whose rows are on Dask's workers
 
@@ -55,15 +56,26 @@ class Compiler:
     def compile(self, plain: bool = False) -> Form:
         """The form at the parameters' present values.
 
-        If `plain`, a model that is f + g as written stays so, as the textbook methods need.
+        If `plain`, a model that is f + g as written is left so, as the textbook methods need.
         """
+        self._refresh()
+        if plain not in self._forms:
+            form = self._last = self._forms[plain] = self._build(self._parts or [], plain)
+            if not (self._has_steps or self._has_sums):
+                self._forms[not plain] = form
+        return self._forms[plain]
+
+    def is_current(self, form: Form) -> bool:
+        """Whether the form, plain or not, is of the parameters' present values."""
+        self._refresh()
+        return any(form is current for current in self._forms.values())
+
+    def _refresh(self) -> None:
         if self._parts is None:
             self._parts = self._analyse()
         self._check_data()
-        versions = [parameter.version for parameter in self._parameters]
-        if self._form is None or versions != self._versions or plain not in self._serves:
-            self._form, self._versions = self._build(self._parts, plain), versions
-        return self._form
+        if (versions := [parameter.version for parameter in self._parameters]) != self._versions:
+            self._forms, self._versions = {}, versions
 
     def traffic(self) -> dict[str, int]:
         """The round trips to Dask's workers so far, and their bytes; empty without Dask data."""
@@ -119,7 +131,7 @@ class Compiler:
             part.is_plain = plain or self._keep_values or not self._has_sums
         weights = [part.rewrite() for part in parts]
         auxiliaries = {t: node for part in parts for node, t in part.rewriter.auxiliaries.items()}
-        variables, previous = [*self._variables, *auxiliaries], self._form
+        variables, previous = [*self._variables, *auxiliaries], self._last
         if list(map(id, variables)) != list(map(id, self._layout.slices)):
             self._layout, previous = Layout(variables), None
         layout = self._layout
@@ -147,22 +159,19 @@ class Compiler:
     ) -> Form:
         """The form after the presolve, unless that has cost the model something."""
         finish = partial(self._finished, lowered=lowered, previous=previous)
-        self._serves = {plain} if self._has_sums else {False, True}
+        as_written = Presolved(model, model, is_final=False)
         if self._keep_values or self._remote is not None:
-            return finish(Presolved(model, model))
-        form = finish(presolve(model, self._is_bold, previous and previous.presolved))
-        if form.presolved.is_tentative and not form.composite.is_separable:
+            return finish(as_written)
+        presolved = presolve(model, self._is_bold, previous and previous.presolved)
+        self._has_steps = bool(presolved.steps)
+        if plain and presolved.steps and (form := finish(as_written)).composite.is_separable:
+            return form
+        form = finish(presolved)
+        if presolved.is_tentative and not form.composite.is_separable:
             self._is_bold = False
             form = finish(presolve(model, False))
-        if not form.presolved.steps:
-            return form
-        if form.composite.contradiction:  # it is judged, and worded, on the model as written
-            return finish(Presolved(model, model))
-        if not form.composite.is_separable:
-            self._serves = {plain}
-            if plain and (written := finish(Presolved(model, model))).composite.is_separable:
-                return written
-        return form
+        # A contradiction is judged, and worded, on the model as written.
+        return finish(as_written) if form.presolved.steps and form.composite.contradiction else form
 
     def _finished(
         self, presolved: Presolved, lowered: list[Lowered], previous: Form | None

@@ -33,6 +33,7 @@ class Presolved:
     original: Model
     model: Model
     steps: Sequence[Step] = ()
+    is_final: bool = True  # no rule fires on `model`; False if the rules were set aside
 
     @cached_property
     def entries(self) -> Array | slice:
@@ -122,7 +123,7 @@ def _may_shrink(terms: Sequence[Term]) -> bool:
 def _repeated(previous: Presolved, original: Model) -> Presolved | None:
     """The same steps on new offsets and a new linear term; None if those could change them."""
     old = previous.original
-    if not have_same_maps(original.terms, old.terms):
+    if not previous.is_final or not have_same_maps(original.terms, old.terms):
         return None
     if not previous.steps:  # a cost that changes its sign may have made a slack
         signs = [None if m.linear is None else np.sign(m.linear).tobytes() for m in (original, old)]

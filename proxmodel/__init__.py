@@ -28,6 +28,7 @@ from proxmodel.options import installed_solvers
 from proxmodel.problem import Problem
 from proxmodel.proximal import prox
 from proxmodel.solvers.textbook.metrics import MetricRule
+from proxmodel.transforms import partial_optimize, perspective, suppfunc
 
 OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, INFEASIBLE_INACCURATE = "infeasible", "infeasible_inaccurate"
@@ -56,9 +57,12 @@ __all__ = [
     "as_cvxpy_solver",
     "from_cvxpy",
     "installed_solvers",
+    "partial_optimize",
+    "perspective",
     "plot",
     "prox",
     "register_cvxpy",
+    "suppfunc",
 ]
 __all__ += _atoms.__all__
 __all__ += _expressions.__all__

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.atoms.norms import Norm2
 from proxmodel.atoms.reading import inputs_of, operands
 from proxmodel.bridge.links import Links
 from proxmodel.bridge.rules import RULES, Signed
@@ -21,7 +20,6 @@ from proxmodel.expressions import (
     Expression,
     Maximize,
     Minimize,
-    Variable,
 )
 from proxmodel.expressions.base import NONNEG, NONPOS
 from proxmodel.expressions.data import ingest
@@ -158,10 +156,4 @@ def _constraints(node: Any, args: list[Expression]) -> list[Constraint]:
             return [args[0] <= 0.0]
         case "PSD":
             return [args[0] >> 0.0]
-        case "SOC":
-            # The copy's multiplier is the cone's dual vector, even at the apex.
-            t, X = args
-            copy = Variable(X.shape, f"cone{node.id}")
-            lengths = Norm2(copy, node.axis if X.ndim == 2 else None)
-            return [lengths <= reshape(t, lengths.shape), copy == X]
     raise UnsupportedError(f"CVXPY's constraint {type(node).__name__} is not supported. {_REMEDY}")

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import sys
 import weakref
 
@@ -66,7 +67,8 @@ def listed(block):
     return [text.strip() for line in block.splitlines() for text in line.split(";") if text.strip()]
 
 
-EXAMPLES = [text for atom in ATOMS for text in atom.examples]
+# The examples with other variables cross the bridge in tests/atoms.
+EXAMPLES = [t for atom in ATOMS for t in atom.examples if not re.search(r"\b[sSz]\b", t)]
 EXPORTED = EXAMPLES + listed(SHARED) + listed(ONLY_OURS)
 IMPORTED = [text for text in EXAMPLES if hasattr(cp, text.partition("(")[0])]
 IMPORTED += listed(SHARED) + listed(ONLY_THEIRS)
@@ -359,11 +361,9 @@ def test_a_variable_that_drops_out_still_gets_a_value():
 @pytest.mark.parametrize(
     ("build", "named"),
     [
-        (lambda x: cp.geo_mean(x) >= 1, "atom geo_mean"),
-        (lambda x: cp.norm(x, 3) <= 1, "pnorm.*p=3"),
-        (lambda x: cp.lambda_sum_largest(cp.diag(x), 2) <= 1, "lambda_sum_largest"),
-        (lambda x: cp.matrix_frac(x, cp.diag(x)) <= 1, "matrix_frac"),
-        (lambda x: cp.ExpCone(x[0], x[1], x[2]), "ExpCone"),
+        (lambda x: cp.ceil(x) <= 1, "atom ceil"),
+        (lambda x: cp.gen_lambda_max(cp.diag(x), cp.diag(x)) <= 1, "gen_lambda_max"),
+        (lambda x: cp.FiniteSet(x, [0, 1]), "FiniteSet"),
         (lambda x: x == cp.Variable(3, name="n", integer=True), "n is declared integer"),
         (lambda x: x == cp.Variable(3, complex=True), "complex"),
         (lambda x: cp.power(x, cp.Parameter(value=2.0)) <= 1, "exponent"),

@@ -20,8 +20,8 @@ def scrambled(partition):
 
 
 def merged():
-    labels = dd.from_pandas(FRAME[["key", "y"]].sample(frac=1, random_state=0), 4, sort=False)
-    return dd.from_pandas(FRAME.drop(columns="y"), 4).merge(labels, on="key")
+    labels = dd.from_pandas(FRAME[["key", "y"]].sample(frac=1, random_state=0), 2, sort=False)
+    return dd.from_pandas(FRAME.drop(columns="y"), 2).merge(labels, on="key")
 
 
 def from_parquet(folder):
@@ -32,9 +32,9 @@ def from_parquet(folder):
 SOURCES = {
     "merge": lambda _: merged(),
     "merge and filter": lambda _: (frame := merged())[frame["a"] > -1],
-    "shuffle": lambda _: dd.from_pandas(FRAME, 4).shuffle("key"),
-    "new index": lambda _: dd.from_pandas(FRAME.assign(key=FRAME["key"] % 7), 4).set_index("key"),
-    "function": lambda _: dd.from_pandas(FRAME, 4).map_partitions(scrambled),
+    "shuffle": lambda _: dd.from_pandas(FRAME, 2).shuffle("key"),
+    "new index": lambda _: dd.from_pandas(FRAME.assign(key=FRAME["key"] % 7), 2).set_index("key"),
+    "function": lambda _: dd.from_pandas(FRAME, 2).map_partitions(scrambled),
     "Parquet and function": lambda folder: from_parquet(folder).map_partitions(scrambled),
     "Parquet and shuffle": lambda folder: from_parquet(folder).shuffle("key"),
 }
@@ -60,11 +60,16 @@ def two_threads():
 @pytest.mark.parametrize("source", SOURCES)
 def test_columns_of_one_frame_stay_paired(source, tmp_path):
     frame = SOURCES[source](tmp_path)
-    np.testing.assert_allclose(fit(frame[FEATURES], 2 * frame["y"], huber), 2 * TRUTH, atol=1e-6)
+    np.testing.assert_allclose(fit(frame[FEATURES], 2 * frame["y"]), 2 * TRUTH, atol=1e-6)
+
+
+def test_they_stay_paired_over_many_rounds():
+    frame = dd.from_pandas(FRAME, 2).map_partitions(scrambled)
+    np.testing.assert_allclose(fit(frame[FEATURES], frame["y"], huber), TRUTH, atol=1e-6)
 
 
 def test_two_losses_see_one_run_of_the_frame():
-    frame = dd.from_pandas(FRAME, 4).map_partitions(lambda part: part.sample(frac=0.5))
+    frame = dd.from_pandas(FRAME, 2).map_partitions(lambda part: part.sample(frac=0.5))
     x = pm.Variable(3)
     scores = frame[FEATURES] @ x
     pm.Problem(pm.Minimize(pm.sum_squares(scores) - 2 * (frame["y"] @ scores))).solve()

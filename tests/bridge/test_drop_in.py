@@ -96,8 +96,8 @@ def test_the_constants_are_cvxpys_and_every_installed_solver_runs():
     solvers = cp.reductions.solvers.defines
     for name in {*solvers.CONIC_SOLVERS, *solvers.QP_SOLVERS, *solvers.NLP_SOLVERS}:
         assert getattr(pm, name) == name
-    for name in filter(str.isupper, pm.__all__):
-        assert getattr(pm, name) == getattr(cp, name, getattr(pm, name))
+    for name in {*pm.__all__} & {*vars(cp)}:
+        assert not isinstance(getattr(cp, name), str) or getattr(pm, name) == getattr(cp, name)
     assert pm.error.SolverError is pm.SolverError
     for solver in pm.installed_solvers():
         assert natively(solver=solver) == pytest.approx(BEST, rel=1e-6)

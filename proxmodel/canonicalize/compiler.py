@@ -140,11 +140,11 @@ class Compiler:
         terms: list[Term] = []
         linear: Array | None = None
         constant = 0.0
-        for weight, part in zip(weights, lowered, strict=True):
-            terms += [_scaled(term, weight) for term in part.terms]
-            constant += weight * part.constant
-            if part.linear is not None:
-                linear = weight * part.linear + (0.0 if linear is None else linear)
+        for weight, own in zip(weights, lowered, strict=True):
+            terms += [_scaled(term, weight) for term in own.terms]
+            constant += weight * own.constant
+            if own.linear is not None:
+                linear = weight * own.linear + (0.0 if linear is None else linear)
 
         model = Model(
             layout.size, terms, linear, constant, partial(_entry_facts, variables, auxiliaries)
@@ -162,7 +162,7 @@ class Compiler:
         as_written = Presolved(model, model, is_final=False)
         if self._keep_values or self._remote is not None:
             return finish(as_written)
-        presolved = presolve(model, self._is_bold, previous and previous.presolved)
+        presolved = presolve(model, self._is_bold, previous.presolved if previous else None)
         self._has_steps = bool(presolved.steps)
         if plain and presolved.steps and (form := finish(as_written)).composite.is_separable:
             return form

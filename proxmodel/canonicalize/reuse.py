@@ -46,7 +46,7 @@ def is_same_function(new: Function, old: Function) -> bool:
 def _is_same_map(new: LinOp, old: Any) -> bool:
     if new is old:
         return True
-    if type(new) is not type(old) or new.shape != old.shape or new.entries != old.entries:
+    if len({type(new), type(old)}) > 1 or new.shape != old.shape or new.entries != old.entries:
         return False
     if isinstance(new, Product):
         return _is_same_map(new.outer, old.outer) and _is_same_map(new.inner, old.inner)

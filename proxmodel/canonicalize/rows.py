@@ -25,6 +25,14 @@ class Pattern:
     columns: Array
     values: Array
 
+    @classmethod
+    def of_gather(cls, operator: Gather) -> Pattern:
+        """That of a map with at most one nonzero a row."""
+        pattern = cls(np.ones(operator.shape[0], np.intp), operator.index, operator.values)
+        if operator.scale is None or (reads := operator.scale != 0).all():
+            return pattern
+        return cls(reads.astype(np.intp), pattern.columns[reads], pattern.values[reads])
+
     @cached_property
     def starts(self) -> Array:
         """Where each row's nonzeros begin."""
@@ -83,10 +91,7 @@ def read_pattern(operator: LinOp) -> Pattern | None:
 def _read(operator: LinOp) -> Pattern | None:
     height, width = operator.shape
     if isinstance(operator, Gather):
-        pattern = Pattern(np.ones(height, np.intp), operator.index, operator.values)
-        if operator.scale is None or (reads := operator.scale != 0).all():
-            return pattern
-        return Pattern(reads.astype(np.intp), pattern.columns[reads], pattern.values[reads])
+        return Pattern.of_gather(operator)
     if _nonzeros(operator) > SMALL + 4 * (height + width) or _is_full_of_data(operator):
         return None
     return pattern_of(*operator.triplets(), operator.shape)

@@ -32,7 +32,7 @@ from proxmodel.canonicalize.recognize import (
     recognize_term,
 )
 from proxmodel.canonicalize.reuse import have_same_maps, is_same_function
-from proxmodel.canonicalize.rows import Bundle, Rows, read_pattern
+from proxmodel.canonicalize.rows import Bundle, Pattern, Rows, read_pattern
 from proxmodel.canonicalize.separate import separate, shares_entries
 from proxmodel.composite import Block, Function, Term
 from proxmodel.functions import GroupNorm, Piecewise
@@ -81,11 +81,14 @@ class Sorter:
         self.entrywise: Bundle | None = None  # the single-entry rows that stay in g
         self.contradiction: Contradiction | None = None
         self.absorbed, self.recognized = np.zeros((2, self.ids.starts[-1]), bool)
+        self.duals, self.levels = np.zeros((2, self.ids.starts[-1]))
         self._recognize_blocks()
-        self.implied = self._add_implied_bounds()  # the last rows are bounds that these imply
-        self.duals, self.levels = np.zeros((2, len(self.absorbed)))
-        self._recognize_rows()
-        self.singles = self.entrywise
+        singles = self._recognize_rows()
+        self.implied = np.zeros(0, np.intp)  # the last rows are bounds that these rows imply
+        if singles := singles + self._implied_bounds(singles):
+            self.entrywise = Bundle.of_entries(Rows.join(singles), size)
+            self.recognized[self.entrywise.rows.ids] = True
+        self.singles = self.entrywise  # before any had to leave g
         self._check_bounds()
         self._separate()
         self.blocks = self._blocks()
@@ -110,36 +113,8 @@ class Sorter:
                 self.parts += recognize_term(term, pattern, ids, idle)
         self.parts = _pool_groups(self.parts)
 
-    def _add_implied_bounds(self) -> Array:
-        """A coupled constraint holds only to tolerance, but its atom's domain must hold exactly."""
-        pairs = zip(map(implied_bounds, self.given), self.ids.of_terms, strict=True)
-        extra = [(found[0], ids[found[1]]) for found, ids in pairs if found]
-        implied = np.concatenate([ids for _, ids in extra] or [np.zeros(0, np.intp)])
-        if extra and (needed := ~self._in_lone_parts()[implied]).any():
-            masks = np.split(needed, np.cumsum([len(ids) for _, ids in extra])[:-1])
-            bounds = [
-                term_rows(term, np.flatnonzero(mask))
-                for (term, _), mask in zip(extra, masks, strict=True)
-                if mask.any()
-            ]
-            self.ids, fresh = RowIds([*self.given, *bounds]), np.zeros(needed.sum(), bool)
-            self.absorbed = np.append(self.absorbed, fresh)
-            self.recognized = np.append(self.recognized, fresh)
-            return implied[needed]
-        return implied[:0]
-
-    def _in_lone_parts(self) -> Array:
-        """Mask of the rows of the parts that are sure to join g, as nothing else could."""
-        mask, reads = np.zeros(len(self.absorbed), bool), [part.index for part in self.parts]
-        for term in self.given if self.parts else ():
-            if isinstance(term.function, Piecewise) and (pattern := read_pattern(term.operator)):
-                reads.append(pattern.columns[(pattern.counts == 1)[pattern.owners]])
-        for part, is_crowded in zip(self.parts, shares_entries(self.size, reads), strict=False):
-            mask[part.ids] = not is_crowded
-        return mask
-
-    def _recognize_rows(self) -> None:
-        """Find the candidates for g among the rows of the entrywise terms."""
+    def _recognize_rows(self) -> list[Rows]:
+        """Find the candidates for g among the entrywise rows, and return those on one entry."""
         tables = []
         for term, ids in zip(self.ids.terms, self.ids.of_terms, strict=True):
             function = term.function
@@ -149,7 +124,7 @@ class Sorter:
                     function.level[:] = 0.0
                 tables.append(Rows(ids, function, term.offset, pattern))
         if not tables:
-            return
+            return []
         rows = Rows.join(tables)
         function = rows.function
         counts = rows.pattern.counts * (function.sloped_entries | function.bounded_entries)
@@ -162,11 +137,33 @@ class Sorter:
         if (is_mixed := counts > 1).any():
             is_mixed &= ~in_general_systems(rows, lambda: self.ids.systems()[rows.ids])
             self.parts += recognize_rows(rows.take(is_mixed), self.size) if is_mixed.any() else []
-        if (counts == 1).any() and (
-            single := _within_table_limit(rows.take(counts == 1), self.size)
-        ):
-            self.entrywise = Bundle.of_entries(single, self.size)
-            self.recognized[single.ids] = True
+        if not (counts == 1).any():
+            return []
+        singles = _within_table_limit(rows.take(counts == 1), self.size)
+        return [singles] if singles else []
+
+    def _implied_bounds(self, singles: list[Rows]) -> list[Rows]:
+        """A coupled constraint holds only to tolerance, but its atom's domain must hold exactly."""
+        pairs = zip(map(implied_bounds, self.given), self.ids.of_terms, strict=True)
+        if not (extra := [(found[0], ids[found[1]]) for found, ids in pairs if found]):
+            return []
+        in_g = np.zeros(len(self.absorbed), bool)
+        reads = [part.index for part in self.parts] + [rows.pattern.columns for rows in singles]
+        for part, is_crowded in zip(self.parts, shares_entries(self.size, reads), strict=False):
+            in_g[part.ids] = not is_crowded
+        bounds: list[Any] = []
+        for term, ids in extra:
+            if len(needed := np.flatnonzero(~in_g[ids])):
+                bounds.append(term_rows(term, needed))
+                self.implied = np.append(self.implied, ids[needed])
+        self.ids = RowIds([*self.given, *bounds])
+        for name in ("absorbed", "recognized", "duals", "levels"):
+            old = getattr(self, name)
+            setattr(self, name, np.append(old, np.zeros(len(self.implied), old.dtype)))
+        return [
+            Rows(ids, term.function, term.offset, Pattern.of_gather(term.operator))
+            for term, ids in zip(bounds, self.ids.of_terms[len(self.given) :], strict=True)
+        ]
 
     def _check_bounds(self) -> None:
         total = None

@@ -80,8 +80,8 @@ def assemble(
         composite = Composite(size, smooth, blocks, (), linear, constant, notes=notes)
         return Assembly(composite, spans, None, lone)
 
-    old = previous and previous.sorter
-    if (sorter := old and old.with_offsets_of(others)) is None:
+    old = previous.sorter if previous else None
+    if (sorter := old.with_offsets_of(others) if old else None) is None:
         sorter = Sorter(size, others, describe)
         sorter.coupled = with_old_maps(sorter.coupled, old.coupled if old else ())
     composite = Composite(

@@ -167,6 +167,28 @@ def test_what_only_looks_like_a_spelling_stays(cost, constraints):
     assert problem.canonicalize().size == sum(v.size for v in problem.variables())
 
 
+def test_odd_rows_of_sparse_data_do_not_stop_the_others():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 12)) * (rng.random((40, 12)) < 0.4) * (np.arange(12) > 1)
+    X[0], X[1] = 0.0, np.arange(12) < 2  # one sample with no feature, and one with its own
+    w, s = pm.Variable(12), pm.Variable(40, nonneg=True)
+    limits = [sp.csr_array(X) @ w >= 1 - s, pm.sum(w[2:]) <= 1]
+    problem = pm.Problem(pm.Minimize(pm.sum_squares(w) + pm.sum(s)), limits)
+    direct = pm.Problem(pm.Minimize(pm.sum_squares(w) + pm.sum(pm.pos(1 - X @ w))), limits[1:])
+    assert problem.canonicalize().size == 12 + 2
+    assert problem.solve() == pytest.approx(direct.solve(), rel=2e-6)
+
+
+@pytest.mark.parametrize("name", ["lasso", "deviations", "hinge", "variance by a cone"])
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
+@given(seed=st.integers(0, 10_000))
+def test_units_do_not_hide_a_spelling(name, seed):
+    rng, (cost, constraints, expected) = np.random.default_rng(seed), SPELLINGS[name]
+    A = rng.normal(size=(M, N)) * 10 ** rng.uniform(-8, 8, N)
+    problem = model(pm, cost, constraints, A=A)
+    assert summary(problem) == expected
+
+
 def test_staged_dynamics_stay_sparse():
     X, U = pm.Variable((N, 12)), pm.Variable((N, 11))
     B = np.random.default_rng(0).normal(size=(N, N))

@@ -250,6 +250,15 @@ def test_symmetric_variables(attribute):
     np.testing.assert_allclose(*found, atol=2e-3)
 
 
+def test_the_domain_of_a_coupled_atom_joins_the_budget_in_g():
+    composite = model(
+        pm, "LOSS", "sum(x) == 9, log(x) >= X[0, 0] * w, X[0, 0] >= -3"
+    ).canonicalize()
+    assert "simplex" in [block.function.name for block in composite.blocks]
+    composite = model(pm, "LOSS", "sum(x[:3]) == 9, log(x[:3]) >= X[0]").canonicalize()
+    assert [block.function.name for block in composite.blocks] == ["simplex"]
+
+
 def test_maximize_has_cvxpys_dual_signs():
     x = pm.Variable(2)
     constraints = [pm.sum(x) == 2, x[0] <= 0.5]

@@ -90,7 +90,7 @@ class _Epigraphs(Step):
             rows = (weights[1] > 0)[cone.labels]
             function = _weighted(_restricted(cone.inner, rows), slope[slope > 0])
             self._add_rows(function, cone.arguments[rows])
-        if (stays := ~weights.any(0)).any():
+        if (stays := weights.max(0) == 0).any():
             function = epigraph(_restricted(cone.inner, stays[cone.labels]))
             rows = np.append(cone.arguments[stays[cone.labels]], cone.heights[stays])
             self._add_rows(function, rows)

@@ -61,10 +61,10 @@ def drop_needless_rows(table: Table) -> Step | None:
     needless = np.zeros(len(rows), bool)
     if (lower != upper).any() and table.census.bounds.any():
         bounds, values = table.bounds, pattern.values
-        ends = bounds.lower[pattern.columns] * values, bounds.upper[pattern.columns] * values
+        extremes = bounds.lower[pattern.columns] * values, bounds.upper[pattern.columns] * values
         with np.errstate(invalid="ignore"):  # bounds that are both infinite contradict each other
-            needless = np.add.reduceat(np.minimum(*ends), pattern.starts) >= lower
-            needless &= np.add.reduceat(np.maximum(*ends), pattern.starts) <= upper
+            needless = np.add.reduceat(np.minimum(*extremes), pattern.starts) >= lower
+            needless &= np.add.reduceat(np.maximum(*extremes), pattern.starts) <= upper
 
     leaders, first = parallel_leaders(pattern), pattern.values[pattern.starts]
     places = np.flatnonzero((np.bincount(leaders)[leaders] > 1) & ~needless)

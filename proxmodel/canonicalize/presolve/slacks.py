@@ -74,15 +74,13 @@ def undo_slacks(table: Table) -> Step | None:
     is_link, counts = table.is_link, table.pattern.counts
     if not (marked := slacks.is_slack & (slacks.degree <= 2)).any():
         return None
-    # A row that g holds already is only better off as a kink on one entry.
-    is_held = is_link & table.stand_alone(table.is_mixed) & (counts > 2)
-    marked &= table.reads(is_held) == 0
     is_whole = table.in_whole_variables(marked)
     # Stray entries of a larger variable are no slacks: their zeros in g are worth more.
-    covered = np.count_nonzero(table.readers(marked)[is_link])
-    if covered < table.is_inequality.sum():
+    if not table.readers(marked)[table.is_inequality].all():
         in_pairs = marked & (slacks.degree == 2)
         marked = is_whole | (in_pairs & (4 * in_pairs.sum() >= is_link.sum()))
+    # A row that g holds already is only better off as a kink on one entry.
+    marked &= table.reads(is_link & table.stand_alone(table.is_mixed) & (counts > 2)) == 0
     at = np.flatnonzero(marked[table.columns] & is_link[table.rows])
     if len(at) == 0:
         return None

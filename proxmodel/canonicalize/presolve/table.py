@@ -17,6 +17,7 @@ from proxmodel.linops import Array, LinOp
 
 # What a row does. An idle one has no effect; the last three are the non-smooth, or rough, kinds.
 IDLE, SQUARE, SMOOTH, LIMIT, KINK, BLOCK = range(6)
+_EXCEPTIONS = 0.1  # the share of a helper that may differ, as a slack of a row of zeros does
 
 
 class EntryFacts(NamedTuple):
@@ -139,9 +140,10 @@ class Table:
         return np.bincount(self.rows[entries[self.columns]], minlength=self.height)
 
     def in_whole_variables(self, entries: Array) -> Array:
-        """Mask of the marked entries whose whole variable is marked."""
+        """Mask of the marked entries whose variable is marked as a whole, but for a few."""
         variables = self.facts.variables
-        return (np.bincount(variables, ~entries) == 0)[variables]
+        is_whole = np.bincount(variables, ~entries) <= _EXCEPTIONS * np.bincount(variables)
+        return entries & is_whole[variables]
 
     def one_a_row(self, nonzeros: Array, ranks: Array) -> Array:
         """Of these nonzeros, in each row the one with the highest rank, or else the last."""

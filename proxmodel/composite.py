@@ -149,6 +149,10 @@ class Function:
         """Terms in z that add up to φ, for a φ that leaves `prox_jacobian` to them."""
         return None
 
+    def shares(self, z: Array, slope: Array) -> Sequence[Array] | None:
+        """A subgradient at z as one for each of the `pieces`; None if that is not known."""
+        return None
+
     # The interior-point engine
 
     def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
@@ -167,6 +171,42 @@ class Function:
         """φ*(s) = sup sᵀz − φ(z), for s in the domain of φ* up to rounding; inf if unknown."""
         return 0.0 if self.is_homogeneous else np.inf
 
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        """(s, h) for an s near `slope`, such that φ(z) ≥ h + sᵀ(z − anchor) everywhere.
+
+        h is sᵀanchor − φ*(s). Without a conjugate, s is a subgradient near the anchor.
+        """
+        if (tail := self.recession()) is not None and self.recession_rows() is None:
+            # By Moreau's identity, the prox of φ∞ is the part of a slope outside dom φ*.
+            inside = slope - tail.prox(slope, np.ones(self.size))
+            if (level := self.conjugate(inside)) < np.inf:
+                return inside, float(inside @ anchor) - level
+        touch = anchor
+        if self.has_prox:
+            force, size = np.abs(slope).max(), np.abs(anchor).max()
+            metric = np.full(self.size, force / size if force and size else 1.0)
+            shifted = anchor + slope / metric
+            touch = self.prox(shifted, metric)
+            slope = metric * (shifted - touch)
+        if self.is_smooth:
+            slope = self.gradient(touch)
+        return slope, self.value(touch) + float(slope @ (anchor - touch))
+
+    def retract(self, z: Array) -> Array:
+        """A point close to z at which φ is finite; z itself if it is one."""
+        domain = self.domain()
+        return z if domain is None else domain.prox(z, np.ones(self.size))
+
+    def shared_sizes(self, z: Array, sizes: Array) -> Array:
+        """What a violation of each row is measured by, given the `sizes` of the rows' own terms."""
+        if self.labels is None:
+            return sizes
+        return np.sqrt(np.bincount(self.labels, sizes * sizes))[self.labels]
+
+    def cancellation(self, z: Array) -> float:
+        """The size of any terms that cancel inside φ(z) itself, as they do in zᵀQz."""
+        return 0.0
+
     def domain(self) -> Function | None:
         """The indicator of the closure of dom φ, with a prox; None if φ is finite everywhere."""
         return self if self.is_indicator else None
@@ -174,6 +214,10 @@ class Function:
     def recession(self) -> Function | None:
         """φ∞(d) = lim φ(z + td)/t as t → ∞, with a prox; None if unknown."""
         return self if self.is_homogeneous and self.has_prox else None
+
+    def recession_rows(self) -> LinOp | None:
+        """A map to apply to d before `recession`, as Q is for zᵀQz."""
+        return None
 
     # Working sets and Newton steps on a face
 
@@ -264,8 +308,25 @@ class Composite:
     constant: float = 0.0
     contradiction: str | None = None  # why no point is feasible, where that is plain to see
     notes: Sequence[Any] = field(default=(), repr=False)  # the record that `explain` prints
+    contradiction_margin: float = np.inf  # by what share of its own terms the contradiction fails
 
     @property
     def is_separable(self) -> bool:
         """Whether the model is f + g, with no coupled terms."""
         return not self.coupled
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The smooth terms, the blocks and the coupled terms, in that order and all as terms."""
+        blocks = [
+            Term(b.function, Gather(b.index, self.size), np.zeros(len(b.index)), b.sources)
+            for b in self.blocks
+        ]
+        return [*self.smooth, *blocks, *self.coupled]
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on the objective less its constant: the sum of the terms' minima."""
+        if self.linear is not None and self.linear.any():
+            return -np.inf
+        return sum(term.function.minimum for term in self.terms)

@@ -68,7 +68,7 @@ def trace_path(
 def _largest_weight(compiler: Compiler, parameter: Parameter) -> float:
     def composite_at(weight: float) -> Composite:
         parameter.value = np.full(parameter.shape, weight)
-        return compiler.compile().composite
+        return compiler.compile(plain=True).composite
 
     before = parameter.value
     weight = zeroing_weight(composite_at) if parameter.size == 1 and parameter.is_nonneg() else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.canonicalize import Compiler
 from proxmodel.canonicalize.single_prox import single_prox
+from proxmodel.certify.judge import status_of
 from proxmodel.composite import Composite, Term
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Minimize
@@ -62,7 +63,7 @@ def _solved(problem: Composite, distance: Term, name: str) -> Array:
     problem = replace(problem, smooth=[*problem.smooth, distance])
     states = solve_states(problem, None, Options(tol=1e-10), Budget(100_000), Workspace())
     outcome = outcome_of(states)
-    if outcome.x is None or not (outcome.status == "optimal" or outcome.residual < 1e-8):
-        cause = outcome.advice or f"its solve ended as {outcome.status}"
+    if outcome.x is None or not (outcome.finding == "optimal" or outcome.residual < 1e-8):
+        cause = outcome.detail or f"its solve ended as {status_of(outcome, False)}"
         raise DataError(f"The prox of {name} could not be found: {cause}. Check its constraints.")
     return outcome.x

@@ -5,20 +5,24 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxmodel.canonicalize import Compiler, Form
+from proxmodel.certify.claims import UNDECIDED, Verdict
+from proxmodel.certify.judge import status_of
 from proxmodel.linops import Array
-from proxmodel.report.advice import status_and_advice
+from proxmodel.objective.smooth import Smooth
+from proxmodel.report.advice import advice_for
 from proxmodel.report.progress import Bar, Log
 from proxmodel.report.stats import SolverStats
 from proxmodel.report.verify import verify
-from proxmodel.solvers.lower_bound import block_subgradients, certified_gap
-from proxmodel.solvers.monitor import Budget, Options, Outcome, Record, State
-from proxmodel.solvers.routes import solve_states
+from proxmodel.solvers.lower_bound import certified_gap
+from proxmodel.solvers.monitor import Budget, LateState, Observer, Options, Record, State
+from proxmodel.solvers.routes import ROUTES, solve_states
 from proxmodel.solvers.workspace import Workspace
 
 
@@ -31,14 +35,15 @@ class Solution(NamedTuple):
     duals: Sequence[Array]  # one a coupled term
 
 
-class Run:
+class Run(Observer):
     """A solve. After `states` ends, however it ends, the fields below hold the result."""
 
     status: str | None = None
     value: float = math.nan
     advice = ""
     stats: SolverStats | None = None
-    _outcome: Outcome | None = None
+    _verdict = UNDECIDED
+    _callback: Callable[[State], Any] | None = None
 
     def __init__(
         self,
@@ -50,7 +55,7 @@ class Run:
     ) -> None:
         self._started = time.perf_counter()
         self._traffic, self._traffic_before = compiler.traffic, compiler.traffic()
-        self._form = compiler.compile()
+        self._form = compiler.compile(plain=options.solver not in ROUTES)
         self._objective, self._constraints = compiler.objective, compiler.constraints
         self._setup_time = time.perf_counter() - self._started
         self._options, self._workspace, self._verbose = options, workspace, verbose
@@ -59,10 +64,11 @@ class Run:
 
     def complete(self, callback: Callable[[State], Any] | None) -> None:
         """Run until the solve ends, or the callback returns True."""
+        self._callback, self.may_stop = callback, callback is not None
         states = self.states(show=False)
         try:
             for state in states:
-                if callback is not None and _is_true(callback(state)):
+                if self._budget.is_stopped or (callback is not None and _is_true(callback(state))):
                     break
         finally:
             states.close()
@@ -70,46 +76,66 @@ class Run:
     def states(self, show: bool) -> Generator[State, None, None]:
         """The states, with the user's objective. `show` puts each one's point in the variables."""
         form, options = self._form, self._options
-        budget = Budget(options.max_iters, options.time_limit, started=self._started)
-        display = Log(self._title()) if self._verbose else Bar(options.tol)
+        budget = Budget(options.max_iters, options.time_limit, started=self._started, observer=self)
+        self._budget = budget
+        self._display = Log(self._title()) if self._verbose else Bar(options.tol)
         source = solve_states(form.composite, self._guess, options, budget, self._workspace)
         best: State | None = None
-        outcome: Outcome | None = None
+        verdict: Verdict | None = None
         try:
             while True:
                 try:
                     state = next(source)
                 except StopIteration as end:
-                    outcome = end.value
+                    verdict = end.value
                     return
                 if best is None or not self._rank(state) > self._rank(best):
                     best = state
-                if (objective := form.user_objective(state.objective)) != state.objective:
-                    state = replace(state, objective=objective)
-                self._history.append(
-                    Record(state.iteration, objective, state.residual, budget.seconds)
-                )
-                display.update(self._history[-1])
+                state = self._record(state)
                 if show:
                     form.store(state.x)
                 yield state
         finally:
-            if best is not None and (outcome is None or outcome.status == "user_limit"):
-                outcome = outcome or Outcome("interrupted", best.x)
-                outcome = replace(
-                    outcome, x=best.x, residual=best.residual, objective=best.objective, gap=None
-                )
-            if outcome is not None:
+            budget.is_stopped |= verdict is None
+            is_cut_short = verdict is None or (verdict.finding == "undecided" and not budget.left)
+            if best is not None and is_cut_short and (verdict is None or verdict.x is not best.x):
+                verdict = Verdict("undecided", best.x, best.residual, best.objective)
+            if verdict is not None:
                 with np.errstate(all="ignore"):
-                    self._finish(outcome, budget)
-            display.close(f"{self.status} after {budget.iterations} iterations: {self.value:.10g}")
+                    self._finish(verdict, budget, is_cut_short)
+            summary = f"{self.status} after {budget.iterations} iterations: {self.value:.10g}"
+            self._display.close(summary)
+
+    def begin(self, method: str) -> None:
+        self._display.begin(method)
+
+    def glimpse(self, state: LateState) -> bool:
+        shown = self._record(state)
+        return self._callback is not None and _is_true(self._callback(shown))
+
+    def _record(self, state: State) -> State:
+        """Log the state, and return it with the user's objective."""
+        if (objective := self._form.user_objective(state.objective)) != state.objective:
+            state = copy(state)
+            vars(state)["objective"] = objective
+        self._history.append(
+            Record(state.iteration, objective, state.residual, self._budget.seconds)
+        )
+        self._display.update(self._history[-1])
+        return state
 
     def solution(self) -> Solution | None:
         """The last point with its multipliers; None if the solve left no point."""
-        outcome = self._outcome
-        if outcome is None or outcome.x is None:
+        verdict, problem = self._verdict, self._form.composite
+        if verdict.x is None:
             return None
-        return Solution(self._form, outcome.x, *block_subgradients(self._form.composite, outcome))
+        subgradients, duals = verdict.subgradients, verdict.duals
+        if len(subgradients) + len(duals) < len(problem.blocks) + len(problem.coupled):
+            with np.errstate(all="ignore"):  # the solve was cut short before it had multipliers
+                force = -Smooth(problem.size, problem.smooth, problem.linear).at(verdict.x).gradient
+            subgradients = [force[block.index] for block in problem.blocks]
+            duals = [np.zeros(term.function.size) for term in problem.coupled]
+        return Solution(self._form, verdict.x, subgradients, duals)
 
     def _rank(self, state: State) -> float:
         """Lower is better. With coupled terms, a low objective may just be an infeasible point."""
@@ -122,28 +148,28 @@ class Run:
             f"block: {len(problem.blocks)}, coupled terms: {len(problem.coupled)}"
         )
 
-    def _finish(self, outcome: Outcome, budget: Budget) -> None:
-        form, problem, x = self._form, self._form.composite, outcome.x
+    def _finish(self, verdict: Verdict, budget: Budget, is_cut_short: bool) -> None:
+        form, problem, x = self._form, self._form.composite, verdict.x
         form.store(x)
-        self._workspace.x, self._outcome = x, outcome
+        self._workspace.x, self._verdict = x, verdict
         if x is None:
             form.clear_duals()
             ends = {"infeasible": math.inf, "unbounded": -math.inf}
-            self.value = form.sign * ends.get(outcome.status, math.nan)
+            self.value = form.sign * ends.get(verdict.finding, math.nan)
         else:
             self.value, complaint = verify(
-                self._objective, self._constraints, form, outcome, self._options.tol
+                self._objective, self._constraints, form, verdict, self._options.tol
             )
-            if complaint and outcome.status == "optimal":
-                outcome = replace(outcome, status="mismatch", advice=complaint)
-            if form.has_duals:
-                subgradients, duals = block_subgradients(problem, outcome)
-                form.store_duals(x, subgradients, duals)
-        self.status, self.advice = status_and_advice(outcome, self._options, budget)
+            if complaint:
+                verdict = replace(verdict, finding="mismatch", detail=complaint)
+            if form.has_duals and (solution := self.solution()) is not None:
+                form.store_duals(x, solution.subgradients, solution.duals)
+        self.status = status_of(verdict, is_cut_short)
+        self.advice = advice_for(verdict, self.status, self._options, budget)
 
         def find_gap() -> float | None:
-            gap = certified_gap(problem, outcome)
-            return None if gap is None else form.user_gap(outcome.objective, gap)
+            gap = certified_gap(problem, verdict)
+            return None if gap is None else form.user_gap(verdict.objective, gap)
 
         solver = self._options.solver
         moved = {key: n - self._traffic_before.get(key, 0) for key, n in self._traffic().items()}
@@ -153,7 +179,7 @@ class Run:
             self._setup_time,
             budget.iterations,
             {"methods": budget.methods, **moved},
-            outcome.residual,
+            verdict.residual,
             self._history,
             find_gap,
         )

@@ -11,30 +11,32 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel import linops
+from proxmodel.certify.claims import Verdict
+from proxmodel.certify.tolerances import DEPENDENT, RESOLUTION, RESOLVED, ROUNDING
 from proxmodel.composite import Composite
 from proxmodel.linalg.cholesky import Cholesky
 from proxmodel.linops import Array, Gather
 from proxmodel.objective.separable import Separable
-from proxmodel.solvers.monitor import Outcome
 
-_MAX_COLUMNS, _MAX_ENTRIES = 1500, 2e7
-_RESOLVED = 1e-10  # Newton's method sees squared singular values above this
-_DEPENDENT = 1e-14  # singular values below this are rounding in exactly dependent columns
+_MAX_COLUMNS, _MAX_ENTRIES = 1500, 2e7  # of the dense matrix that the test needs
+_FEW = 60  # columns that are worth writing out even from a sparse or matrix-free map
+_FULL = 0.2  # the share of nonzeros from which columns can be nearly dependent by their values
 
 
-def hides_descent(problem: Composite, outcome: Outcome, tol: float) -> bool:
-    """Whether the forces at the outcome's point are out of balance along a near dependence."""
-    assert outcome.x is not None
-    x, terms = outcome.x, [*problem.smooth, *problem.coupled]
+def hides_descent(problem: Composite, verdict: Verdict, tol: float) -> bool:
+    """Whether the forces at the verdict's point are out of balance along a near dependence."""
+    assert verdict.x is not None
+    x, terms = verdict.x, [*problem.smooth, *problem.coupled]
     if all(isinstance(term.operator, Gather) for term in terms):
         return False
     entries = _unpenalised(problem, x)
     height = sum(term.operator.shape[0] for term in terms)
     if not (2 <= len(entries) <= _MAX_COLUMNS and 0 < height * len(entries) <= _MAX_ENTRIES):
         return False
-    if any(term.operator.entries == np.inf for term in terms) and len(entries) > 60:
-        return False
-
+    if len(entries) > _FEW:
+        shares = [t.operator.nonzeros_in(entries) / t.function.size / len(entries) for t in terms]
+        if not _FULL <= max(shares) < np.inf:
+            return False
     blocks, slopes = [], []
     for term in problem.smooth:
         z = term.argument(x)
@@ -43,7 +45,7 @@ def hides_descent(problem: Composite, outcome: Outcome, tol: float) -> bool:
         blocks.append(linops.dense(term.operator.columns(entries)) * root[:, None])
         slopes.append(term.function.gradient(z) / root)
     unit = max((np.abs(block).max() for block in blocks), default=0.0) or 1.0
-    for term, y in zip(problem.coupled, outcome.duals, strict=True):
+    for term, y in zip(problem.coupled, verdict.duals, strict=True):
         rows = linops.dense(term.operator.columns(entries))[y != 0]
         sizes = np.abs(rows).max(axis=1) / unit
         blocks.append(rows[sizes > 0] / sizes[sizes > 0, None])
@@ -55,13 +57,13 @@ def hides_descent(problem: Composite, outcome: Outcome, tol: float) -> bool:
         return False
 
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    hidden = (values > _DEPENDENT * values[0]) & (values**2 < _RESOLVED)
-    imbalance, noise = slope @ left[:, hidden], 1e-13 * np.linalg.norm(x[entries] * norms)
+    hidden = (values > DEPENDENT * values[0]) & (values < RESOLVED)
+    imbalance, noise = slope @ left[:, hidden], ROUNDING * np.linalg.norm(x[entries] * norms)
     if problem.linear is not None:
         cost = problem.linear[entries] / np.where(norms > 0, norms, 1.0)
         imbalance += right[hidden] @ cost / values[hidden]
-        noise += 1e-15 * np.linalg.norm(cost) / values[hidden]
-    return bool((np.abs(imbalance) > 0.3 * tol**0.5 * np.linalg.norm(slope) + noise).any())
+        noise += RESOLUTION * np.linalg.norm(cost) / values[hidden]
+    return bool((np.abs(imbalance) > (tol / 10) ** 0.5 * np.linalg.norm(slope) + noise).any())
 
 
 def _is_resolved(matrix: Array) -> bool:
@@ -70,7 +72,7 @@ def _is_resolved(matrix: Array) -> bool:
     gram.flat[:: len(gram) + 1] += gram.diagonal() == 0
     factor = Cholesky(gram)
     first = factor.solve(np.cos(np.arange(len(gram)) ** 2))
-    return bool(np.linalg.norm(factor.solve(first)) * _RESOLVED < np.linalg.norm(first))
+    return bool(np.linalg.norm(factor.solve(first)) * RESOLVED**2 < np.linalg.norm(first))
 
 
 def _unpenalised(problem: Composite, x: Array) -> Array:

@@ -9,25 +9,19 @@ and t is the largest value that puts tw in the domain of g*.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from proxmodel.certify.tolerances import EPSILON, ROUNDING
 from proxmodel.composite import Function
-from proxmodel.linops import Array
+from proxmodel.linalg.gram import congruence, gram_by_bands
+from proxmodel.linops import Array, Diagonal, LinOp, Symmetric
 from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Point
 
-EPSILON = float(np.finfo(float).eps)
-
-
-class Gap(NamedTuple):
-    """An upper bound on F(x) − F*."""
-
-    value: float  # inf if there is none
-    is_sharp: bool  # from an exactly feasible dual point, so that it vanishes at the optimum
+_MAX_EIGENVALUES = 1500  # unknowns; beyond this the least curvature is too dear to find
 
 
-def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, noise: Array) -> Gap:
+def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, noise: Array) -> float:
     """The gap at x, where −∇f is `force` and f is `above_minimum` over its lower bound.
 
     A force within `noise` of dom g* is inside it, but for rounding.
@@ -43,7 +37,7 @@ def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, nois
         share, outside[index] = _dual_share(block.function, force[index], noise[index])
         t = min(t, share)
     if t == 0 or (np.abs(outside) > noise).any():
-        return Gap(crude, False)
+        return crude
 
     inside = t * (force - outside)
     conjugate = sum(block.function.conjugate(inside[block.where]) for block in g.blocks)
@@ -52,9 +46,7 @@ def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, nois
     gap += 4 * EPSILON * (abs(g_value) + abs(conjugate) + float(np.abs(force) @ size))
     if t < 1:
         gap += (1 - t) * above_minimum
-    if not gap < crude:
-        return Gap(crude, False)
-    return Gap(max(gap, 0.0), not outside.any())
+    return max(gap, 0.0) if gap < crude else crude
 
 
 def _dual_share(function: Function, force: Array, noise: Array) -> tuple[float, Array]:
@@ -90,3 +82,25 @@ def _dual_share(function: Function, force: Array, noise: Array) -> tuple[float, 
             return t, nothing
         t = min(t * (1 - EPSILON), float((heights[pushes > 0] / pushes[pushes > 0]).min()))
     return 0.0, nothing
+
+
+def least_curvature(point: Point, entries: Array | slice, metric: Array) -> float:
+    """The largest σ ≥ 0 with ∇²f ⪰ σD, where D is `metric` on the `entries` and else diag ∇²f."""
+    f, size = point.f, point.f.size
+    if not size <= min(_MAX_EIGENVALUES, sum(term.operator.shape[0] for term in f.terms)):
+        return 0.0
+    pairs = zip(f.terms, point.hessians, strict=True)
+    hessian = np.sum([_written_out(term.operator, h) for term, h in pairs], axis=0)
+    diagonal = hessian.diagonal().copy()
+    diagonal[entries] = metric
+    if not (diagonal > 0).all() or not np.isfinite(hessian).all():
+        return 0.0
+    values = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))
+    return max(float(values[0] - ROUNDING * values[-1]), 0.0)
+
+
+def _written_out(operator: LinOp, hessian: Symmetric) -> Array:
+    """AᵀHA, without a copy of tall data."""
+    if isinstance(hessian, Diagonal) and operator.band(slice(0, 1)) is not None:
+        return gram_by_bands(operator, np.arange(operator.shape[1]), hessian.d, np.float64)
+    return congruence(operator.matrix(), hessian)

@@ -209,6 +209,10 @@ class Budget(Function):
             Term(limits, rows, -origin),
         ]
 
+    def shares(self, z: Array, slope: Array) -> Sequence[Array]:
+        nu = self.multiplier(z, slope)
+        return [slope - nu[self.labels] * self.normal, nu]
+
     def _active(self, z: Array) -> tuple[Array, Array]:
         """Which blocks are at their floor, and which at their ceiling."""
         parts = self.normal * z

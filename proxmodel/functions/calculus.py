@@ -146,8 +146,25 @@ class Affine(_Rule):
             return [Term(self.inner, stretch, origin)]
         return [Term(t.function, compose(t.operator, stretch), t.argument(origin)) for t in pieces]
 
+    def shares(self, z: Array, slope: Array) -> Sequence[Array] | None:
+        if self.inner.pieces() is None:
+            return [slope / self.scale]
+        return self.inner.shares(self.argument(z), slope / self.scale)
+
     def conjugate(self, s: Array) -> float:
         return self.inner.conjugate(s / self.scale) + float(s @ self.centre)
+
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        slope, height = self.inner.tangent(self.argument(anchor), slope / self.scale)
+        return slope * self.scale, height
+
+    def retract(self, z: Array) -> Array:
+        argument = self.argument(z)
+        return z + (self.inner.retract(argument) - argument) / self.scale
+
+    def shared_sizes(self, z: Array, sizes: Array) -> Array:
+        scale = np.abs(self.scale)
+        return self.inner.shared_sizes(self.argument(z), (sizes + abs(self.centre)) * scale) / scale
 
     def domain(self) -> Function | None:
         return self._around(self.inner.domain(), self.centre)

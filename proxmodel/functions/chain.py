@@ -38,7 +38,9 @@ class Chain(Function):
         self.linked = (self.left != 0) | (self.right != 0)
         self.labels = np.concatenate([[0], np.cumsum(~self.linked)])
         self.blocks = Partition(self.labels)
-        self.is_indicator = self.links.is_indicator
+        self.is_indicator = not any(
+            (np.isfinite(s) & (s != 0)).any() for s in (self.left, self.right)
+        )
         self.tilt = np.clip(0.0, self.left, self.right)  # the part that is linear in d
         self.minimum = -np.inf if self.tilt.any() else 0.0
         if self.is_indicator:
@@ -89,6 +91,9 @@ class Chain(Function):
         links = np.flatnonzero(self.linked)
         operator = differences(links, links + 1, self.size)
         return [Term(self.links.restrict(links), operator, np.zeros(len(links)))]
+
+    def shares(self, z: Array, slope: Array) -> Sequence[Array]:
+        return [-np.cumsum(slope)[:-1][self.linked]]
 
     def domain(self) -> Chain | None:
         if not self.links.is_bounded:

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.euclidean import GroupNorm
-from proxmodel.functions.exponential import LogSumExp
 from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
@@ -78,8 +77,8 @@ class Epigraph(Function):
             return np.zeros(blocks.count)
 
         def equation(lam: Array) -> tuple[Array, Array]:
-            if isinstance(inner, LogSumExp) and inner.weights.all():
-                return inner.epigraph_equation(v, s, u, u_t, lam)
+            if hasattr(inner, "epigraph_equation") and np.all(getattr(inner, "weights", 1)):
+                return inner.epigraph_equation(v, s, u, u_t, lam)  # it spares a nested root
             metric = u / lam[blocks.labels]
             z = inner.prox(v, metric)
             normal = self._normal(v, z, u, metric)
@@ -157,17 +156,43 @@ class Epigraph(Function):
             np.maximum(outer.diagonal() + np.append(inner.diagonal(), np.zeros(count)), 0.0),
         )
 
+    def _priced(self, prices: Array) -> Function | None:
+        """Σⱼ pricesⱼ φⱼ, if φ can be weighted block by block."""
+        inner = self.inner
+        if isinstance(inner, Weighted):
+            return inner.reweighted(prices * inner.weights)
+        if isinstance(inner, Piecewise):
+            return inner.scaled(prices)
+        return inner.scaled(prices[0]) if len(prices) == 1 and prices[0] > 0 else None
+
     def conjugate(self, s: Array) -> float:
         if self.is_homogeneous:
             return 0.0
-        inner, force, price = self.inner, s[: self.split], np.maximum(-s[self.split :], 0.0)
-        if isinstance(inner, Weighted):
-            return inner.reweighted(price * inner.weights).conjugate(force)
-        if isinstance(inner, Piecewise):
-            return inner.scaled(price).conjugate(force)
-        if len(price) == 1 and price[0] > 0:
-            return inner.scaled(price[0]).conjugate(force)
-        return np.inf
+        priced = self._priced(np.maximum(-s[self.split :], 0.0))
+        return np.inf if priced is None else priced.conjugate(s[: self.split])
+
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        # A multiplier is a price λ ≥ 0 on each t, and a multiplier of λφ on z.
+        prices = np.maximum(-slope[self.split :], 0.0)
+        if not prices.any() and self.inner.domain() is None:
+            return np.zeros(self.size), 0.0
+        if (priced := self._priced(prices)) is None:
+            return super().tangent(anchor, slope)
+        inner, height = priced.tangent(anchor[: self.split], slope[: self.split])
+        return np.concatenate([inner, -prices]), height - float(prices @ anchor[self.split :])
+
+    def retract(self, z: Array) -> Array:
+        # Raising t is the violation as the user measures it, and needs no root search.
+        inside = self.inner.retract(z[: self.split])
+        return np.concatenate([inside, np.maximum(z[self.split :], self.inner.values(inside))])
+
+    def shared_sizes(self, z: Array, sizes: Array) -> Array:
+        inner, inside, own = self.inner, z[: self.split], sizes[: self.split]
+        if inner.is_smooth:  # the terms of φ are about ∂φ/∂zᵢ · zᵢ
+            terms = self.blocks.sum(np.abs(inner.gradient(inside) * inside))
+        else:
+            terms = np.abs(inner.values(own))
+        return np.concatenate([own, sizes[self.split :] + np.nan_to_num(terms, posinf=0.0)])
 
     def recession(self) -> Function | None:
         if self.is_homogeneous:

@@ -153,19 +153,6 @@ class LogSumExp(Blockwise):
         c = increasing_root(equation, self._softmax(v - t)[0], highest, highest)
         return v - omega(shifted - c[self.labels])
 
-    def epigraph_equation(
-        self, v: Array, s: Array, u: Array, u_t: Array, lam: Array
-    ) -> tuple[Array, Array]:
-        """−log Σ exp(zᵢ − t/w) and its slope in λ. With t known, z needs no root of its own."""
-        labels, weights = self.labels, self.weights
-        reach = (lam * weights)[labels] / u
-        step = omega(v + np.log(reach) - ((s + lam / u_t) / weights)[labels])
-        shares, rise = step / reach, (1 / (u_t * weights))[labels]
-        slopes = shares * (step / lam[labels] + rise) / (1 + step)
-        total = self.blocks.sum(shares)
-        miss = np.where(np.abs(total - 1) > 1e-15, -np.log(total), 0.0)
-        return miss, self.blocks.sum(slopes) / total
-
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return self.hessian(p).resolvent(u)
 

@@ -120,6 +120,9 @@ class Entrywise(Weighted):
     def domain(self) -> Function | None:
         return Piecewise.box(self.size, 0.0, np.inf) if self.is_positive_only else None
 
+    def retract(self, z: Array) -> Array:
+        return np.maximum(z, EDGE) if self.is_positive_only else z
+
     def _wall(self, below: bool, above: bool) -> Piecewise:
         """The recession function of a φ that outgrows every line on those sides."""
         side = np.where(self.weights > 0, 0.0, np.inf)

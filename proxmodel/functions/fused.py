@@ -18,6 +18,8 @@ from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, BlockRankOne, Gather, Symmetric, compose
 
+_SOFT = 1e-9  # a metric in which an error in z hardly moves the forces
+
 
 class Stage(NamedTuple):
     """A function of some of the entries."""
@@ -70,6 +72,20 @@ class Fused(Function):
             else:
                 terms += [Term(t.function, compose(t.operator, gather), t.offset) for t in parts]
         return terms
+
+    def shares(self, z: Array, slope: Array) -> Sequence[Array] | None:
+        # z is the prox of z + slope/u, and each stage of that prox shows the force that it exerts.
+        u = _SOFT * (np.abs(slope).max() or 1.0) / (np.abs(z).max() or 1.0)
+        point, shares = z + slope / u, list[Array]()
+        for function, index in self.stages:
+            before = point[index]
+            point[index] = function.prox(before, np.full(len(index), u))
+            force = u * (before - point[index])
+            own = [force] if function.pieces() is None else function.shares(z[index], force)
+            if own is None:
+                return None
+            shares += own
+        return shares
 
     def conjugate(self, s: Array) -> float:
         # Each homogeneous stage absorbs the nearest force that it can, at no cost.

@@ -83,6 +83,21 @@ class RelativeEntropy(Weighted):
         along = moves * (1 - across) / (ray**2).sum(0)
         return BlockRankOne(np.tile(moves * across, 2), ray.ravel(), self.labels, along)
 
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        # dom φ* is t ≤ −w exp(s/w − 1). Move whichever of s and t has less far to go.
+        (s, t), w = slope.reshape(2, -1), self.weights
+        with np.errstate(all="ignore"):
+            highest_t = np.where(w > 0, -w * np.exp(s / w - 1), np.where(s > 0, -np.inf, 0.0))
+            highest_s = np.where(w > 0, w * (1 + np.log(-t / w)), np.where(t > 0, np.nan, 0.0))
+            moves_s = (t > highest_t) & (s - highest_s < t - highest_t)
+        s = np.where(moves_s, highest_s, np.where(np.isinf(highest_t), 0.0, s))
+        t = np.where(moves_s, t, np.minimum(t, np.where(np.isinf(highest_t), -w, highest_t)))
+        slope = np.concatenate([s, t])
+        return slope, float(slope @ anchor)
+
+    def retract(self, z: Array) -> Array:
+        return np.maximum(z, EDGE)
+
     def interior_point(self) -> Array:
         return np.ones(self.size)
 
@@ -176,6 +191,16 @@ class QuadOverLin(Weighted):
         pull = curvature * d * slope
         c = (t > 2 * EDGE) / (1 + self.blocks.sum(pull * slope))
         return BlockRankOne(np.append(d, 0 * t), np.append(pull, np.ones(len(t))), self.labels, c)
+
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        # dom φ* is t ≤ −‖s‖²/4w.
+        s = slope[: self.split] * (self.weights > 0)[self.blocks.labels]
+        highest = -ratio(self.blocks.sum(s * s), 4 * self.weights)
+        slope = np.concatenate([s, np.minimum(slope[self.split :], highest)])
+        return slope, float(slope @ anchor)
+
+    def retract(self, z: Array) -> Array:
+        return np.concatenate([z[: self.split], np.maximum(z[self.split :], EDGE)])
 
     def interior_point(self) -> Array:
         return np.append(np.zeros(self.split), np.ones(self.blocks.count))

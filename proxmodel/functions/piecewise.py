@@ -184,6 +184,9 @@ class Piecewise(Function):
             return None
         return [Term(self.substituted(None, centre), Gather.identity(self.size), -centre)]
 
+    def shares(self, z: Array, slope: Array) -> Sequence[Array]:
+        return [slope]
+
     def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
         run = u * (v - self.maximizer(dual)) - dual
         chord = np.divide(u * (v - p) - dual, run, out=np.zeros(self.size), where=run != 0)
@@ -284,6 +287,16 @@ class Piecewise(Function):
     def conjugate(self, s: Array) -> float:
         z = self.maximizer(s)
         return float((s * z - self.values(z)).sum())
+
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        slopes, table = self.staircase[1], self.table
+        slope = np.where(table[0] > -np.inf, slope, np.maximum(slope, slopes[0]))
+        slope = np.where(table[1] < np.inf, slope, np.minimum(slope, slopes[-1]))
+        touch = self.maximizer(slope)
+        return slope, self.value(touch) + float(slope @ (anchor - touch))
+
+    def retract(self, z: Array) -> Array:
+        return self.clip(z) if self.is_bounded else z
 
     def domain(self) -> Piecewise | None:
         return Piecewise.box(self.size, self.lower, self.upper) if self.is_bounded else None

@@ -12,7 +12,8 @@ from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.partition import Partition, join_labels
-from proxmodel.linops import Array, Diagonal, Explicit, Matrix, Symmetric
+from proxmodel.functions.piecewise import Piecewise
+from proxmodel.linops import Array, Diagonal, Explicit, LinOp, Matrix, Symmetric, from_matrix
 
 _MAX_BATCHED = 64  # rows of a Q that is quicker as a block of a sparse matrix than on its own
 
@@ -123,6 +124,15 @@ class Quadratic(Function):
     def hessian(self, z: Array) -> Symmetric:
         return Explicit(self.Q, self.weight)
 
+    def cancellation(self, z: Array) -> float:
+        return self.weight * float(self.Q.diagonal() @ (z * z))
+
+    def recession(self) -> Function:
+        return Piecewise.box(self.size, 0.0, 0.0)
+
+    def recession_rows(self) -> LinOp:
+        return from_matrix(self.Q)
+
     def scaled(self, weight: float) -> Quadratic:
         return Quadratic(self.Q, weight * self.weight, self.labels)
 
@@ -132,7 +142,12 @@ class Quadratic(Function):
 
     @classmethod
     def concatenate(cls, functions: Sequence[Quadratic]) -> Quadratic:
-        Q = sp.block_diag([sp.coo_array(f.weight * f.Q) for f in functions], format="csr")
+        parts = [(from_matrix(f.Q).triplets(), f.weight) for f in functions]
+        tops = np.cumsum([0] + [f.size for f in functions])
+        shifts = np.repeat(tops[:-1], [len(part[0]) for part, _ in parts])
+        where = [np.concatenate([part[k] for part, _ in parts]) + shifts for k in (0, 1)]
+        values = np.concatenate([weight * part[2] for part, weight in parts])
+        Q = sp.csr_array((values, tuple(where)), shape=(tops[-1],) * 2)
         labels = join_labels([Partition(f.labels) for f in functions])
         return cls(Q, 1.0, labels)
 

@@ -77,6 +77,16 @@ class Reordered(Function):
     def conjugate(self, s: Array) -> float:
         return self.inner.conjugate(s[self.order])
 
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        slope, height = self.inner.tangent(anchor[self.order], slope[self.order])
+        return slope[self.back], height
+
+    def retract(self, z: Array) -> Array:
+        return self.inner.retract(z[self.order])[self.back]
+
+    def shared_sizes(self, z: Array, sizes: Array) -> Array:
+        return self.inner.shared_sizes(z[self.order], sizes[self.order])[self.back]
+
     def domain(self) -> Function | None:
         return self._around(self.inner.domain())
 

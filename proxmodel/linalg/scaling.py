@@ -1,142 +1,162 @@
-"""Typical sizes for the variables and rows of a model, whatever units it is written in.
+"""Sizes for the columns and rows of [A b] that bring its entries as near to 1 as they can be.
 
-The sizes make the entries of [A b] as near to 1 as they can be. A least-squares fit of their
-logarithms does not depend on the units at all; a few passes that equalise the norms of the rows
-and columns then undo the pull of entries that are merely small.
+The logarithms are fitted by least squares, so the result does not depend on the units of the data.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from proxmodel import linops
 from proxmodel.linalg.conjugate_gradient import conjugate_gradient
-from proxmodel.linops import Array, LinOp, Matrix
+from proxmodel.linops import Array
+from proxmodel.linops.base import Triplets
 
-_MAX_FITTED_ENTRIES = 2e7
-_NEGLIGIBLE = 1e-12  # against the largest entry of both its row and its column
-
-
-class Rows(NamedTuple):
-    """Rows Ax + b, in groups that share one unit."""
-
-    operator: LinOp
-    offset: Array
-    groups: Array
-    is_slack: Array = np.array(False)  # rows whose offset is a limit that x = 0 already meets
+_NEGLIGIBLE = 1e-12  # an entry this small beside its row and its column is rounding in the data
+_NOISY = 1e-11  # the same for an offset, which has often been through more arithmetic
+_EDGE = 1e-100  # an offset this small only marks the edge of an open domain
+_NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
+_SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
+_ACCURACY, _MAX_STEPS = 0.02, 60  # of the fit, in e-folds; sizes need only be roughly right
+_MAX_REFITS, _PASSES = 4, 3
+_WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
 
 
-def typical_sizes(size: int, blocks: Sequence[Rows]) -> Array:
-    """A size for each variable."""
-    columns = _fit_logarithms(size, blocks)
-    for _ in range(3):
-        load = np.zeros(size)
-        for block in blocks:
-            rows = row_sizes(block, columns)
-            load += block.operator.column_squares(1 / rows**2) * columns**2
-        used = load > 0
-        if used.any():
-            load = np.where(used, load / np.exp(np.log(load[used]).mean()), 1.0)
-            columns = columns / load**0.25
-    return columns
+class Units(NamedTuple):
+    """Row i has the size u[first]^share · u[second]^(1 − share), for `count` free units u.
+
+    That covers rows with one unit each, the rows of a cone, and a matrix scaled on both sides.
+    """
+
+    first: Array
+    second: Array
+    share: Array
+    count: int
+
+    @classmethod
+    def of_groups(cls, groups: Array) -> Units:
+        """Rows with the same label have the same size."""
+        return cls(groups, groups, np.ones(len(groups)), int(groups.max(initial=-1)) + 1)
+
+    def spread(self, logs: Array) -> Array:
+        """The logarithm of each row's size."""
+        if self.first is self.second:
+            return logs[self.first]
+        return self.share * logs[self.first] + (1 - self.share) * logs[self.second]
+
+    def gather(self, by_row: Array) -> Array:
+        """The adjoint of `spread`."""
+        if self.first is self.second:
+            return np.bincount(self.first, by_row, self.count)
+        total = np.bincount(self.first, self.share * by_row, self.count)
+        return total + np.bincount(self.second, (1 - self.share) * by_row, self.count)
 
 
-def row_sizes(block: Rows, columns: Array) -> Array:
-    """The size of each row's terms, when the variables have the sizes `columns`."""
-    squares = block.operator.row_squares(columns**2)
-    groups = block.groups
-    squares = (np.bincount(groups, squares) / np.maximum(np.bincount(groups, squares > 0), 1))[
-        groups
-    ]
-    return np.sqrt(np.where(squares > 0, squares, np.where(block.offset, block.offset**2, 1.0)))
+def fit_sizes(
+    entries: Triplets, width: int, offset: Array, is_slack: Array, units: Units
+) -> tuple[Array, Array]:
+    """The logarithms c and r that minimise Σ (log|Aᵢⱼ| + cⱼ − rᵢ)² + Σ (log|bᵢ| − rᵢ)².
 
-
-class _Pattern:
-    """Where a block's entries are, and the sums of their logarithms."""
-
-    def __init__(self, block: Rows) -> None:
-        size = abs(block.operator.matrix())
-        if isinstance(size, np.ndarray):
-            kept = size > _NEGLIGIBLE * np.minimum(size.max(axis=1)[:, None], size.max(axis=0))
-            self.mask: Matrix = kept.astype(float)
-            logs = np.log(size, out=np.zeros(size.shape), where=kept)
-        else:
-            logs = size.tocoo()
-            by_row, by_column = np.zeros(size.shape[0]), np.zeros(size.shape[1])
-            np.maximum.at(by_row, logs.row, logs.data)
-            np.maximum.at(by_column, logs.col, logs.data)
-            kept = logs.data > _NEGLIGIBLE * np.minimum(by_row[logs.row], by_column[logs.col])
-            self.mask = logs.copy()
-            self.mask.data, logs.data = kept.astype(float), np.log(np.where(kept, logs.data, 1.0))
-        self.transpose, self.groups, self.is_slack = self.mask.T, block.groups, block.is_slack
-        self.row_counts = self.mask @ np.ones(size.shape[1])
-        self.row_logs = logs @ np.ones(size.shape[1])
-        self.column_logs = logs.T @ np.ones(size.shape[0])
-        self.has_offset = (np.abs(block.offset) > 1e-40) & (self.row_counts > 0)
-        self.offset_logs = np.log(np.abs(np.where(self.has_offset, block.offset, 1.0)))
-
-    def spread(self, by_group: Array) -> Array:
-        """For each column, the offset's last, the total over its entries' groups."""
-        by_row = by_group[self.groups]
-        return np.append(self.transpose @ by_row, by_row @ self.has_offset)
-
-    def gather(self, by_column: Array) -> Array:
-        """For each group, the total over its entries' columns."""
-        by_row = self.mask @ by_column[:-1] + self.has_offset * by_column[-1]
-        return np.bincount(self.groups, by_row)
-
-    def excess(self, logs: Array) -> Array:
-        """The logarithm of each offset over its row's typical term."""
-        return self.offset_logs - (self.row_logs + self.mask @ logs) / np.maximum(
-            self.row_counts, 1
-        )
-
-
-def _fit_logarithms(size: int, blocks: Sequence[Rows]) -> Array:
-    """Fit, then refit without the offsets that are rounding noise or a stand-in for infinity."""
-    patterns = [_Pattern(b) for b in blocks if b.operator.entries <= _MAX_FITTED_ENTRIES]
-    for _ in range(6):
-        logs = _fit(size, patterns)
-        excesses = [np.where(p.has_offset, p.excess(logs), np.nan) for p in patterns]
-        pairs = list(zip(patterns, excesses, strict=True))
-        every = np.concatenate([np.zeros(0), *(e[p.has_offset] for p, e in pairs)])
-        binding = np.concatenate([np.zeros(0), *(e[p.has_offset & ~p.is_slack] for p, e in pairs)])
-        if len(binding) == 0 or (
-            every.min() > binding.max() - 16 and every.max() < binding.max() + 10
-        ):
+    `is_slack` marks the offsets that are limits which x = 0 already meets.
+    """
+    rows, columns, values = _significant(entries, offset, width)
+    logs, limited = np.log(values), _telling(offset, rows, values)
+    limits, trust = np.log(np.abs(offset[limited])), np.where(is_slack[limited], _SLACK_WEIGHT, 1.0)
+    counts = np.bincount(rows, minlength=len(offset))
+    is_read = counts[limited] > 0
+    where = np.concatenate([rows, limited]), np.concatenate([columns, np.full(len(limited), width)])
+    for _ in range(_MAX_REFITS):
+        weights = np.concatenate([np.ones(len(rows)), trust])
+        pattern = sp.coo_array((weights, where), shape=(len(offset), width + 1))
+        by_column, by_row = _fit(pattern, np.concatenate([logs, limits]), units)
+        # Offsets that are rounding, or a stand-in for infinity, bend the fit. The worst go first.
+        terms = np.bincount(rows, logs + by_column[columns], len(offset)) / np.maximum(counts, 1)
+        excess, is_used = limits - terms[limited], is_read & (trust > 0)
+        if not (is_binding := is_used & (trust == 1)).any():
             break
-        # Outliers bend the fit and make good offsets look bad, so only the worst go at a time.
-        low, high = min(binding.max() - 16, every.min() + 8), binding.max() + 10
-        for pattern, excess in pairs:
-            pattern.has_offset &= (excess >= low) & (excess <= high)
-    return np.exp(np.clip(logs, -200, 200))
+        top, least = excess[is_binding].max(), excess[is_binding].min()
+        is_noise = is_binding & (excess < min(top - _NOISE, least + _NOISE / 2))
+        if not (is_outlier := is_noise | (is_used & (excess > top + 2 * _INFINITE))).any():
+            break
+        trust = np.where(is_outlier, 0.0, trust)
+    by_column, by_row = _equalised(
+        pattern, np.concatenate([logs, limits]), units, by_column, by_row
+    )
+    return np.clip(by_column, -_WIDEST, _WIDEST), np.clip(by_row, -_WIDEST, _WIDEST)
 
 
-def _fit(size: int, patterns: Sequence[_Pattern]) -> Array:
-    """The c that, with some r, minimises Σ (log|Aᵢⱼ| + cⱼ − rᵢ)², where the offset's c is 0."""
-    degree, rhs = np.zeros(size + 1), np.zeros(size + 1)
-    counts = [np.maximum(np.bincount(p.groups, p.row_counts + p.has_offset), 1) for p in patterns]
-    for p, count in zip(patterns, counts, strict=True):
-        offset_logs = p.offset_logs * p.has_offset
-        degree += p.spread(np.ones(len(count)))
-        rhs += p.spread(np.bincount(p.groups, p.row_logs + offset_logs) / count)
-        rhs -= np.append(p.column_logs, offset_logs.sum())
-
-    def laplacian(c: Array) -> Array:
-        out = (degree + 1e-9) * c
-        for p, count in zip(patterns, counts, strict=True):
-            out -= p.spread(p.gather(c) / count)
-        return out
-
-    if np.abs(rhs).max() < 1e-6:
-        return np.zeros(size)
-    logs, _ = conjugate_gradient(laplacian, rhs, lambda r: r / np.maximum(degree, 1), 1e-4, 100)
-    return logs[:-1] - logs[-1]
+def _telling(offset: Array, rows: Array, values: Array) -> Array:
+    """The offsets that are not rounding, both beside their own row and beside the other offsets."""
+    largest = np.zeros(len(offset))
+    np.maximum.at(largest, rows, values)
+    sizes = np.abs(offset) / np.where(largest > 0, largest, 1.0)
+    return np.flatnonzero(sizes > max(_NOISY * min(sizes.max(initial=0.0), 1.0), _EDGE))
 
 
-def one_row(coefficients: Array) -> Rows:
-    """The row cᵀx."""
-    return Rows(linops.Dense(coefficients[None, :]), np.zeros(1), np.zeros(1, np.intp))
+def _significant(entries: Triplets, offset: Array, width: int) -> Triplets:
+    rows, columns, values = entries
+    values = np.abs(values)
+    if values.min(initial=np.inf) > _NEGLIGIBLE * values.max(initial=0.0):
+        return rows, columns, values
+    by_row, by_column = np.abs(offset), np.zeros(width)
+    np.maximum.at(by_row, rows, values)
+    np.maximum.at(by_column, columns, values)
+    kept = values > _NEGLIGIBLE * np.minimum(by_row[rows], by_column[columns])
+    return rows[kept], columns[kept], values[kept]
+
+
+def _fit(pattern: sp.coo_array, logs: Array, units: Units) -> tuple[Array, Array]:
+    """The fit, weighted by the pattern's entries. The last column is b, whose size is 1."""
+    (height, width), weights, transpose = pattern.shape, pattern.data, pattern.T
+    rows, columns = pattern.coords
+    row_degree, degree = np.bincount(rows, weights, height), np.bincount(columns, weights, width)
+    diagonal = np.concatenate([degree, units.gather(row_degree)])
+    inverse = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+
+    def normal(v: Array) -> Array:
+        by_row = units.spread(v[width:])
+        top = degree * v[:width] - transpose @ by_row
+        return np.concatenate([top, units.gather(row_degree * by_row - pattern @ v[:width])])
+
+    totals = np.bincount(rows, weights * logs, height)
+    rhs = np.concatenate([-np.bincount(columns, weights * logs, width), units.gather(totals)])
+    fit = np.zeros(len(rhs))
+    if (worst := np.abs(rhs * inverse).max(initial=0.0)) > _ACCURACY:
+        fit = conjugate_gradient(normal, rhs, inverse.__mul__, _ACCURACY / worst, _MAX_STEPS)[0]
+    return _levelled(pattern, logs, fit[: width - 1], units.spread(fit[width:]))
+
+
+def _levelled(
+    pattern: sp.coo_array, logs: Array, columns: Array, rows: Array
+) -> tuple[Array, Array]:
+    """All sizes times the one factor that suits the offsets best."""
+    is_offset = pattern.col == len(columns)
+    weights = pattern.data[is_offset]
+    if not weights.any():
+        return columns, rows
+    level = weights @ (logs[is_offset] - rows[pattern.row[is_offset]]) / weights.sum()
+    return columns + level, rows + level
+
+
+def _equalised(
+    pattern: sp.coo_array, logs: Array, units: Units, columns: Array, rows: Array
+) -> tuple[Array, Array]:
+    """A few passes that bring the largest entry of each row and column to 1, as Ruiz's do.
+
+    The fit treats an entry of 1e-10 as being as far off as one of 1e10, but only the second harms.
+    """
+    is_full = pattern.data == 1
+    at, to, own = pattern.row[is_full], pattern.col[is_full], logs[is_full]
+    weights = np.maximum(units.gather(1.0 * (np.bincount(at, minlength=len(rows)) > 0)), 1e-9)
+
+    def largest(index: Array, size: int) -> Array:
+        out = np.full(size, -np.inf)
+        np.maximum.at(out, index, own + np.append(columns, 0.0)[to] - rows[at])
+        return np.where(out > -np.inf, out, 0.0)
+
+    for _ in range(_PASSES):
+        rows = rows + units.spread(units.gather(largest(at, len(rows))) / weights)
+        columns = columns - largest(to, len(columns) + 1)[:-1] / 2
+    return _levelled(pattern, logs, columns, rows)

@@ -24,13 +24,8 @@ class SparseFactoriser:
         self._cleared_entries = 0  # patterns up to this size are known to be affordable
         self._refused_entries = np.inf
 
-    def factor(
-        self, diagonal: Array, parts: Sequence[Matrix], fullest: float = np.inf
-    ) -> Solve | None:
-        """A solver for diag(diagonal) + Σ parts; None if its factor would be too full.
-
-        `fullest` is the number of entries in the factor at which the caller has a quicker way.
-        """
+    def factor(self, diagonal: Array, parts: Sequence[Matrix]) -> Solve | None:
+        """A solver for diag(diagonal) + Σ parts; None if its factor would be too full."""
         if not parts:
             return lambda rhs: (rhs.T / diagonal).T
         matrix: Matrix = sum(parts[1:], start=parts[0])
@@ -48,8 +43,7 @@ class SparseFactoriser:
                 self._refused_entries = matrix.nnz / 2
                 return None
             self._cleared_entries = matrix.nnz
-        if size <= 5000:
-            fullest = min(fullest, 0.15 * size**2)  # a dense factor is quicker
+        fullest = 0.15 * size**2 if size <= 5000 else np.inf  # beyond, a dense factor is quicker
         return self._lu((matrix + sp.diags_array(diagonal, format="csr")).T, fullest)
 
     def _lu(self, matrix: Matrix, fullest: float) -> Solve | None:

@@ -10,6 +10,9 @@ import numpy as np
 from proxmodel.composite import Term
 from proxmodel.linops import Array, Symmetric
 
+# Two objectives closer than this, relatively, are compared through gradients instead.
+COMPARABLE = 1e-10
+
 
 class Smooth:
     """f, as a sum of terms and a linear part."""

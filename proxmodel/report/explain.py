@@ -12,6 +12,7 @@ from proxmodel.composite import Block, Composite, Formula, Function, Term
 from proxmodel.expressions.objectives import Objective
 from proxmodel.expressions.printing import escape_latex
 from proxmodel.report.document import Document, Line, Piece, Section, Table
+from proxmodel.report.method import method_lines
 
 _MAX_ITEMS, _MAX_SOURCES = 6, 3
 
@@ -22,9 +23,6 @@ _METRIC = Formula("U = diag(u)", r"U = \operatorname{diag}(u)")
 _PROX = Formula(
     "prox(v) = argmin g(z) + ½‖z − v‖²_U",
     r"\operatorname{prox}_{g,U}(v) = \arg\min_z\, g(z) + \tfrac12 \|z - v\|_U^2",
-)
-_STEP = Formula(
-    "x⁺ = prox(x − U⁻¹∇f(x))", r"x^+ = \operatorname{prox}_{g,U}(x - U^{-1}\nabla f(x))"
 )
 _KEY = (
     "In the formulas below, z is a term's argument, letters such as w and λ are its constants, "
@@ -44,7 +42,7 @@ def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Doc
         Section("Terms that share entries", _overlaps(problem)),
         Section("The blocks of g", _blocks(form)),
         Section("The coupled terms h", _coupled(problem)),
-        Section("The method", _method(problem)),
+        Section("The method", method_lines(problem)),
         Section("Advice", _notes(problem, "advice")),
     ]
     return Document([section for section in sections if section.lines])
@@ -115,11 +113,12 @@ def _notes(problem: Composite, *stages: str, overlaps: bool = False) -> list[Lin
 
 
 def _unknowns(form: Form) -> Line:
-    size = form.composite.size
+    size, removed = form.layout.size, form.layout.size - form.composite.size
     added = size - sum(variable.stored_size for variable in form.variables)
     words = f"It has {_counted(size - added, 'unknown')} in "
     words += _counted(len(form.variables), "variable")
     words += f", and the rewrites add {added:,}" * (added > 0)
+    words += f". The presolve removes {removed:,}" * (removed > 0)
     return Line([words + ". In f(x) and g(x) below, x is all of them as one vector."])
 
 
@@ -236,45 +235,3 @@ def _coupled(problem: Composite) -> list[Line]:
     reasons = _notes(problem, "separate")
     why = [Line(["Why they are not in g:"]), *reasons] if reasons else []
     return lines + _capped(problem.coupled, "term") + why
-
-
-def _method(problem: Composite) -> list[Line]:
-    if problem.contradiction is not None:
-        return [Line([f"None is needed. The model is infeasible: {problem.contradiction}."])]
-    if problem.size == 0:
-        return [Line(["None is needed, because the model has no variables."])]
-    textbook = "solver='dbb', 'bb', 'fista' and 'pg' "
-    if not problem.is_separable:
-        last = Line([textbook + "need the form f + g, and refuse this model."])
-    else:
-        last = Line([textbook + "repeat the plain step ", _STEP, " with nothing added."])
-    steps = _rounds(problem) if problem.is_separable and problem.smooth else _multipliers(problem)
-    return [Line([steps[0]]), *(Line([step], 1) for step in steps[1:]), last]
-
-
-def _rounds(problem: Composite) -> list[str]:
-    has_faces = all(block.function.has_faces for block in problem.blocks)
-    is_exact = all(term.function.is_quadratic for term in problem.smooth)
-    return [
-        "solver='auto' works in rounds. In each one it:",
-        "picks a working set: the entries that are free to move, and those that most want to;"
-        if has_faces and problem.blocks
-        else "works on all the entries, because g does not single out a working set;",
-        "builds the quadratic model of f there, which is "
-        + ("exact for this f;" if is_exact else "checked by a line search;"),
-        "minimises that model plus g by diagonal Barzilai-Borwein (DBB) steps in Jacobi-scaled "
-        "coordinates, with restarted momentum when they are slow"
-        + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
-        "hands over to the method of multipliers if progress stalls.",
-    ]
-
-
-def _multipliers(problem: Composite) -> list[str]:
-    cause = "f has no curved term" if problem.is_separable else "there are coupled terms"
-    return [
-        f"Since {cause}, solver='auto' uses the proximal method of multipliers. It:",
-        "replaces each non-smooth term by its Moreau envelope, a smooth function that needs only "
-        "that term's own prox;",
-        "minimises the result by semismooth Newton steps;",
-        "updates the multipliers, and repeats until the terms agree on one point.",
-    ]

@@ -18,6 +18,11 @@ class Log:
         self._rows, self._next, self._last = 0, 1, ""
         print(f"{title}\n{'iteration':>10} {'objective':>18} {'residual':>10} {'seconds':>9}")
 
+    def begin(self, method: str) -> None:
+        """Name the method whose rows follow."""
+        print(f"{self._last}\n{method}".lstrip("\n"), flush=True)
+        self._rows, self._next, self._last = 0, 1, ""
+
     def update(self, record: Record) -> None:
         """Note one record."""
         self._rows += 1
@@ -37,6 +42,9 @@ class Bar:
     def __init__(self, tol: float) -> None:
         self._digits = max(-math.log10(tol), 1.0)
         self._bar: Any = None
+
+    def begin(self, method: str) -> None:
+        """The bar does not name the method."""
 
     def update(self, record: Record) -> None:
         """Note one record."""

@@ -3,46 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxmodel.canonicalize import Form
+from proxmodel.certify.claims import Verdict
+from proxmodel.certify.tolerances import AS_WRITTEN, NUDGES, RESOLUTION
 from proxmodel.expressions import Constraint, Objective
 from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.traverse import evaluate
 from proxmodel.linops import Array
-from proxmodel.solvers.monitor import Outcome
 
-_NUDGES = (1e-6, 1e-4, 1e-2)
+_DIRECTIONS = 3  # of nudges, in case the terms cancel along one of them too
 
 
 def verify(
     objective: Objective,
     constraints: Sequence[Constraint],
     form: Form,
-    outcome: Outcome,
+    verdict: Verdict,
     tol: float,
 ) -> tuple[float, str]:
     """The objective at the variables' values, and what is wrong with the answer, if anything."""
-    assert outcome.x is not None
+    assert verdict.x is not None
     value, *sides = evaluate([objective.expr, *(side for c in constraints for side in c.args)])
     value = float(np.ravel(as_dense(value))[0])
-    if outcome.status != "optimal":
+    if verdict.finding != "optimal":
         return value, ""
-    claimed = form.user_objective(outcome.objective)
-    rounding = 1e-11 * (outcome.magnitude + abs(form.composite.constant))
-    allowed = tol * abs(claimed) + form.user_gap(outcome.objective, rounding)
-    if not abs(value - claimed) <= allowed + 1e-15 * abs(claimed):
+    claimed = form.user_objective(verdict.objective)
+    rounding = AS_WRITTEN * (verdict.magnitude + abs(form.composite.constant))
+    allowed = tol * abs(claimed) + form.user_gap(verdict.objective, rounding)
+    if not abs(value - claimed) <= allowed + RESOLUTION * abs(claimed):
         return value, f"the objective as written is {value:.9g}, not the {claimed:.9g} it found"
+    suspects = []
     for constraint, lhs, rhs in zip(constraints, sides[::2], sides[1::2], strict=True):
-        lhs, rhs = as_dense(lhs), as_dense(rhs)
-        excess = np.max(constraint.excess(lhs, rhs))
-        if excess == 0 or excess <= tol * _largest(lhs, rhs):
-            continue
-        if not excess <= tol * _sensitivity(constraint, form, outcome, lhs, rhs):
-            return value, f"the constraint {constraint} is broken by {excess:.1e}"
+        suspect = _Suspect(constraint, as_dense(lhs), as_dense(rhs))
+        excess = float(np.max(constraint.excess(suspect.lhs, suspect.rhs), initial=0.0))
+        if excess != 0 and not excess <= tol * _largest(suspect.lhs, suspect.rhs):
+            suspects.append(suspect._replace(excess=excess))
+    for frequency in range(_DIRECTIONS):
+        if suspects:
+            sizes = _term_sizes(suspects, form, verdict, frequency)
+            suspects = [
+                s for s, size in zip(suspects, sizes, strict=True) if not s.excess <= tol * size
+            ]
+    if suspects:
+        return (
+            value,
+            f"the constraint {suspects[0].constraint} is broken by {suspects[0].excess:.1e}",
+        )
     return value, ""
+
+
+class _Suspect(NamedTuple):
+    """A constraint that misses by more than `tol` of its sides, in which terms may cancel."""
+
+    constraint: Constraint
+    lhs: Array
+    rhs: Array
+    excess: float = 0.0
 
 
 def _largest(*sides: Any) -> float:
@@ -51,21 +71,19 @@ def _largest(*sides: Any) -> float:
     )
 
 
-def _sensitivity(constraint: Constraint, form: Form, outcome: Outcome, lhs: Any, rhs: Any) -> float:
-    """The size of the terms that cancel in a constraint, from its response to a nudge of x."""
-    x = outcome.x
-    assert x is not None
-    reach: Array = np.abs(x) if outcome.reach is None else outcome.reach
-
-    def response(direction: Array, nudge: float) -> Array:
-        left, right = evaluate(constraint.args, form.values(x + nudge * direction))
-        with np.errstate(invalid="ignore"):
-            return np.maximum(np.abs(as_dense(left) - lhs), np.abs(as_dense(right) - rhs)) / nudge
-
-    largest = 0.0
-    for frequency in (0.0, 1.0, 2.0):
-        direction = reach * np.cos(frequency * np.arange(len(reach)))
-        # On the edge of a domain, as for log 0, a slope is far larger than any term.
-        slope = np.fmin.reduce([response(direction, nudge) for nudge in _NUDGES])
-        largest = max(largest, _largest(slope))
-    return largest
+def _term_sizes(suspects: list[_Suspect], form: Form, verdict: Verdict, frequency: int) -> Array:
+    """The size of the terms in each, from its response to a nudge of every variable."""
+    assert verdict.x is not None
+    x = form.presolved.values(verdict.x)
+    reach = np.abs(x)
+    if verdict.reach is not None:
+        reach[form.presolved.entries] = np.maximum(verdict.reach, np.abs(verdict.x))
+    direction = reach * np.cos(frequency * np.arange(len(x)))
+    roots = [side for suspect in suspects for side in suspect.constraint.args]
+    sizes = np.full(len(suspects), np.inf)
+    for nudge in NUDGES[: 1 if all(root.linear for root in roots) else None]:
+        moved = [as_dense(side) for side in evaluate(roots, form.unpacked(x + nudge * direction))]
+        for k, suspect in enumerate(suspects):
+            change = _largest(moved[2 * k] - suspect.lhs, moved[2 * k + 1] - suspect.rhs)
+            sizes[k] = min(sizes[k], change / nudge) if change else sizes[k]
+    return np.where(sizes < np.inf, sizes, 0.0)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxmodel.certify.claims import Verdict
 from proxmodel.linops import Array
-from proxmodel.solvers.textbook.metrics import MetricRule
+
+OVERFLOWING = 1e150  # an iterate or an error beyond this is about to overflow when it is squared
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,34 @@ class State:
     backtracks: int | None = None
 
 
+class LateState(State):
+    """A state from inside an engine, which hides its point. Reading `x` runs the engine again."""
+
+    def __init__(
+        self, iteration: int, find: Callable[[], Array], objective: float, residual: float
+    ) -> None:
+        vars(self).update(iteration=iteration, objective=objective, residual=residual, find=find)
+
+    def __getattr__(self, name: str) -> Array:
+        if name != "x":
+            raise AttributeError(name)
+        vars(self)["x"] = x = vars(self)["find"]()
+        return x
+
+
+class Observer:
+    """Whoever follows a solve between its states. This one does nothing."""
+
+    may_stop = False  # whether `glimpse` can return True
+
+    def begin(self, method: str) -> None:
+        """A method starts."""
+
+    def glimpse(self, state: LateState) -> bool:
+        """An engine has taken a step. True stops the solve."""
+        return False
+
+
 class Record(NamedTuple):
     """One row of a solve's history."""
 
@@ -47,7 +77,7 @@ class Record(NamedTuple):
 class Options:
     """The arguments of `Problem.solve` that concern the method."""
 
-    solver: str | MetricRule = "auto"
+    solver: Any = "auto"  # a name, or a MetricRule
     tol: float = 1e-6
     max_iters: int = 100_000
     time_limit: float | None = None
@@ -56,23 +86,10 @@ class Options:
     beta: float = 2.0
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """How a solve ended. ∇f(x) + Σ subgradients + Σ Kᵀ duals ≈ 0 at an optimum."""
-
-    status: str
-    x: Array | None
-    residual: float = np.inf
-    objective: float = np.nan
-    advice: str = ""  # why the status is not `optimal`, and what to try
-    subgradients: Sequence[Array] | None = None  # one a block
-    duals: Sequence[Array] = ()  # one a coupled term
-    magnitude: float = 0.0  # of the terms that cancel in the objective
-    reach: Array | None = None  # a size for each entry of x, even where it is near zero
-    gap: float | None = None  # a true bound on objective − F*, where one came for free
+States = Generator[State, None, Verdict]  # a method: it shows its states, and ends with a verdict
 
 
-def outcome_of(states: Generator[State, None, Outcome]) -> Outcome:
+def outcome_of(states: States) -> Verdict:
     """Run a solver to its end."""
     while True:
         try:
@@ -90,6 +107,15 @@ class Budget:
     iterations: int = 0
     started: float = field(default_factory=time.perf_counter)
     methods: list[str] = field(default_factory=list)  # what ran, in order
+    observer: Observer = field(default_factory=Observer)
+    is_stopped: bool = False  # by the observer
+    turn: float = np.inf  # the iteration at which the present method must hand over
+
+    def begin(self, method: str) -> None:
+        """Note that a method starts."""
+        if self.methods[-1:] != [method]:
+            self.methods.append(method)
+            self.observer.begin(method)
 
     @property
     def seconds(self) -> float:
@@ -104,6 +130,6 @@ class Budget:
     @property
     def left(self) -> int:
         """Iterations still allowed: none once the time is up."""
-        if time.perf_counter() >= self.deadline:
+        if self.is_stopped or time.perf_counter() >= self.deadline:
             return 0
-        return max(self.max_iters - self.iterations, 0)
+        return int(max(min(self.max_iters, self.turn) - self.iterations, 0))

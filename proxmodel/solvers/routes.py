@@ -1,34 +1,49 @@
-"""Choose the method for a composite problem, run it, and settle the status."""
+"""Which method gets a problem, and which gets it next if the judge is not satisfied."""
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from proxmodel.certify.dependence import hides_descent
+from proxmodel.certify.claims import UNDECIDED, Verdict
+from proxmodel.certify.judge import Judge
+from proxmodel.certify.tolerances import NEARLY
 from proxmodel.composite import Composite
 from proxmodel.errors import UnsupportedError
 from proxmodel.linops import Array
-from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Smooth
-from proxmodel.solvers.certificates import diagnose, unattained
-from proxmodel.solvers.monitor import Budget, Options, Outcome, State
+from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
+from proxmodel.solvers.interior_point.program import Program
+from proxmodel.solvers.interior_point.scaled import Scaled, fitted_scaling, scaling_at
+from proxmodel.solvers.interior_point.states import engine_states
+from proxmodel.solvers.linear import linear_minimum
+from proxmodel.solvers.monitor import Budget, Options, State, States
+from proxmodel.solvers.multipliers.rays import find_ray
 from proxmodel.solvers.multipliers.states import multiplier_states
+from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.start import first_point, sparser_point
 from proxmodel.solvers.textbook.states import textbook_states
 from proxmodel.solvers.working_set.rounds import working_set_states
 from proxmodel.solvers.workspace import Workspace
 
-States = Generator[State, None, Outcome]
+ROUTES = ("auto", "multipliers", "interior_point")
+
+_UNWATCHED = 1.0  # seconds; a longer solve needs an engine that can be interrupted
+_OVERRUN = 3.0  # a route hands over when it has cost this many times the next one's estimate
+_UNCOUNTED = 3000  # gradient steps, before which an estimate would cost more than it could save
+_SECOND_ATTEMPTS = 2
+_LAST_RESORT = 400  # Newton steps for the multipliers, on a model that the engine suited better
+_SUSPICION = 5  # rounds without progress, after which the multipliers look for a ray
 
 
 def solve_states(
     problem: Composite, guess: Array | None, options: Options, budget: Budget, workspace: Workspace
 ) -> States:
-    """The solver's states, and at the end its outcome. Overflow is expected and handled inside."""
-    states = _run(problem, guess, options, budget, workspace)
+    """The methods' states, and at the end the verdict. Overflow is expected and handled inside."""
+    states = Router(problem, options, budget, workspace).states(guess)
     while True:
         try:
             with np.errstate(all="ignore"):
@@ -38,97 +53,225 @@ def solve_states(
         yield state
 
 
-def _run(
-    problem: Composite, guess: Array | None, options: Options, budget: Budget, workspace: Workspace
-) -> States:
-    if problem.contradiction is not None:
-        return Outcome("infeasible", None, advice=problem.contradiction)
-    if problem.size == 0:
-        return Outcome("optimal", np.zeros(0), 0.0, problem.constant, subgradients=(), gap=0.0)
-    if guess is None:
-        workspace.forget()
-    if options.solver == "auto":
-        outcome = yield from _auto(problem, guess, options.tol, budget, workspace)
-        if guess is not None and _is_doubtful(outcome, options.tol) and budget.left:
-            workspace.forget()
-            outcome = yield from _auto(problem, None, options.tol, budget, workspace)
+def first_route(problem: Composite, costs: Costs) -> str:
+    """Where `"auto"` starts: "linear", "working set", "interior point" or "multipliers"."""
+    if problem.is_separable and problem.smooth:
+        return "working set"
+    if problem.is_separable and not any(block.function.is_curved for block in problem.blocks):
+        return "linear"
+    return "interior point" if costs.engine <= costs.multipliers else "multipliers"
+
+
+def engine_for(costs: Costs, budget: Budget) -> type[Engine]:
+    """PIQP for a linear or quadratic programme that nobody may need to stop; else Clarabel."""
+    assert not isinstance(costs.form, str)
+    longest = min(_UNWATCHED, (budget.time_limit or np.inf) / _OVERRUN)
+    is_quick = costs.engine <= longest and not budget.observer.may_stop
+    return PIQP if costs.form.cones.is_polyhedral and is_quick else Clarabel
+
+
+class Router:
+    """Runs one method after another, each from the best point so far, until a verdict is final."""
+
+    def __init__(
+        self, problem: Composite, options: Options, budget: Budget, workspace: Workspace
+    ) -> None:
+        self.problem, self.options, self.budget, self.workspace = (
+            problem,
+            options,
+            budget,
+            workspace,
+        )
+        self.judge, self.best = Judge(problem, options.tol), UNDECIDED
+        self.costs = Costs(problem)
+
+    def states(self, guess: Array | None) -> States:
+        """The states of every method that runs."""
+        if (verdict := self.judge.at_sight()).is_final:
+            return verdict
+        if guess is None:
+            self.workspace.forget()
+        elif (last := self.workspace.verdict) and last[0] is self.problem and last[1].claim:
+            is_same = np.array_equal(guess, last[1].claim.x)
+            if is_same and (verdict := self.judge.candidate(last[1].claim)).is_final:
+                yield State(0, guess, verdict.objective, verdict.residual)
+                return verdict
+        escape = None
+        for method in self._plan(guess):
+            verdict = yield from method
+            self.best, self.budget.turn = _better(self.best, verdict), np.inf
+            if (
+                verdict.finding == "undecided"
+                and (found := self.judge.escape(verdict)) is not verdict
+            ):
+                # An objective with no floor may yet be shown unbounded, which says more.
+                is_all = found.finding == "unbounded" or self.problem.floor > -np.inf
+                self.best, escape = found if is_all else self.best, found
+            if self.best.is_final or not self.budget.left:
+                break
+        self.workspace.verdict = self.problem, self.best
+        return escape if escape is not None and not self.best.is_final else self.best
+
+    def _plan(self, guess: Array | None) -> Iterator[States]:
+        solver = self.options.solver
+        if solver == "interior_point":
+            if isinstance(reason := self.costs.form, str):
+                raise UnsupportedError(
+                    f"solver='interior_point' cannot serve this model: {reason}. "
+                    "Use solver='auto' or 'multipliers'."
+                )
+            yield from self._engine_attempts()
+        elif solver == "multipliers":
+            yield from self._multiplier_attempts(guess)
+        elif solver == "auto":
+            yield from self._auto(guess)
+        else:
+            yield self._textbook(guess)
+            yield self._rays()
+
+    def _auto(self, guess: Array | None) -> Iterator[States]:
+        route = first_route(self.problem, self.costs)
+        if route == "linear":
+            yield self._linear()
+        elif route == "working set":
+            yield self._working_set(guess)
+            if guess is not None:  # a far-off start may be to blame
+                self.workspace.forget()
+                yield self._working_set(guess := None)
+        costs = self.costs
+        if costs.engine > costs.multipliers:
+            steps = _OVERRUN * costs.engine / costs.newton_step
+            self.budget.turn = self.budget.iterations + steps
+            yield from self._multiplier_attempts(guess, last_turn=self.budget.turn)
+        if costs.engine < np.inf:
+            yield from self._engine_attempts()
+        if costs.engine <= costs.multipliers:
+            self.budget.turn = self.budget.iterations + _LAST_RESORT
+            yield from self._multiplier_attempts(None, last_turn=self.budget.turn)
+
+    # f + g
+
+    def _linear(self) -> States:
+        self.budget.begin("linear minimisation")
+        verdict = linear_minimum(self.judge)
+        if verdict.x is not None and verdict.is_final:
+            yield State(0, verdict.x, verdict.objective, verdict.residual)
+        return verdict if verdict.is_final else UNDECIDED
+
+    def _f(self) -> Smooth:
+        return Smooth(self.problem.size, self.problem.smooth, self.problem.linear)
+
+    def _working_set(self, guess: Array | None) -> States:
+        budget, memory, g = self.budget, self.workspace.rounds, self.judge.g
+        if (point := first_point(self._f(), g, guess, memory.point)) is None:
+            return UNDECIDED
+        budget.begin("working set")
+        point, first = sparser_point(point, g) if guess is None else point, budget.iterations
+        states = working_set_states(point, self.judge, budget, memory)
+        del point  # its vectors are as long as the data
+        while True:
+            try:
+                yield next(states)
+            except StopIteration as end:
+                return end.value
+            if budget.iterations > first + _UNCOUNTED:
+                budget.turn = first + _OVERRUN * self.costs.engine / self.costs.gradient_step
+
+    def _textbook(self, guess: Array | None) -> States:
+        problem, solver = self.problem, self.options.solver
+        name = solver if isinstance(solver, str) else type(solver).__name__
+        if not problem.is_separable:
+            names = ", ".join(dict.fromkeys(str(s) for t in problem.coupled for s in t.sources[:2]))
+            raise UnsupportedError(
+                f"solver={name!r} is a proximal gradient method and needs the form f + g, but this "
+                f"model has coupled terms with no prox in x: {names}. Use solver='auto', or see "
+                "explain() for why they are coupled."
+            )
+        self.budget.begin(name)
+        if (point := first_point(self._f(), self.judge.g, guess)) is None:
+            return UNDECIDED
+        return (yield from textbook_states(point, self.judge, self.options, self.budget))
+
+    # The method of multipliers
+
+    def _multiplier_attempts(
+        self, guess: Array | None, last_turn: float = np.inf
+    ) -> Iterator[States]:
+        """A run, a search for a ray if it stalls, and then a run with more patience."""
+        last = self.workspace.verdict
+        slopes = list(last[1].claim.slopes) if last and last[1].claim else None
+        sizes = [term.function.size for term in self.problem.terms]
+        fits = slopes is not None and list(map(len, slopes)) == sizes
+        if self.best.x is not None and self.best.residual < NEARLY**0.5:
+            guess, fits = self.best.x, False
+        yield self._multipliers(guess, slopes if fits and guess is not None else None, _SUSPICION)
+        for attempt in (self._rays, self._multipliers_again):
+            if self.budget.iterations < last_turn:
+                self.budget.turn = last_turn
+                yield attempt()
+        if guess is not None and self.budget.iterations < last_turn:
+            self.budget.turn = last_turn
+            yield self._multipliers(None, None)
+
+    def _multipliers(self, x: Array | None, slopes: list[Array] | None, *patience: float) -> States:
+        problem = self.problem
+        if direct := [term for term in problem.smooth if not term.function.has_prox]:
+            point = first_point(Smooth(problem.size, direct, None), self.judge.g, x)
+            x = x if point is None else point.x
+        self.budget.begin("multipliers")
+        x = np.zeros(problem.size) if x is None else x
+        return multiplier_states(self.judge, x, self.budget, slopes, *patience)
+
+    def _multipliers_again(self) -> States:
+        claim = self.best.claim
+        return self._multipliers(self.best.x, None if claim is None else list(claim.slopes))
+
+    def _rays(self) -> States:
+        yield from ()
+        return find_ray(self.judge, self.budget)
+
+    # The interior-point engine
+
+    def _engine_attempts(self) -> Iterator[States]:
+        """The engine as the data scales it, a polish, then the engine as its answer scales it."""
+        form, kept = self.costs.form, self.workspace.engine
+        assert not isinstance(form, str)
+        program = Program(self.problem, form, kept.scaled.program if kept else None)
+        kind = engine_for(self.costs, self.budget)
+        if kept and type(kept) is kind and kept.scaled.program.matrices is program.matrices:
+            kept.scaled.load(program)
+            yield self._engine(kept)
+        scaled = Scaled(program, fitted_scaling(program))
+        self.workspace.engine = kind(scaled)
+        yield self._engine(self.workspace.engine)
+        if self._last.is_near:
+            yield self._polish()
+        if kind is not Clarabel:
+            yield self._engine(Clarabel(scaled))
+        for _ in range(_SECOND_ATTEMPTS):
+            if self._last.u is not None:
+                scaled = Scaled(program, scaling_at(program, self._last.u, scaled.scaling))
+                yield self._engine(Clarabel(scaled))
+                if self._last.is_near:
+                    yield self._polish()
+
+    def _engine(self, engine: Engine) -> States:
+        self._last = yield from engine_states(engine, self.judge, self.budget)
+        return self._last.verdict
+
+    def _polish(self) -> States:
+        self.budget.begin("Newton polish")
+        return polish_states(self.judge, self._last.verdict, self.budget)
+
+
+def _better(old: Verdict, new: Verdict) -> Verdict:
+    """The verdict to keep: a final one, or else the one whose point is nearer the optimum."""
+    if new.is_final:
+        return new
+    if old.x is None or new.x is None:
+        kept = new if old.x is None else old
+    elif "dependent" in (old.finding, new.finding) and old.is_feasible and new.is_feasible:
+        kept = replace(min(old, new, key=lambda verdict: verdict.objective), finding="dependent")
     else:
-        outcome = yield from _textbook(problem, guess, options, budget)
-    if outcome.x is not None and outcome.status in ("optimal", "stalled", "user_limit"):
-        verdict = (
-            unattained(problem, outcome.x) if outcome.residual < np.inf or budget.left else None
-        )
-        if verdict is not None and (verdict.x is not None or problem.is_separable):
-            return replace(verdict, residual=outcome.residual, objective=outcome.objective)
-    if (
-        outcome.status == "optimal"
-        and (outcome.gap is None or not problem.is_separable)
-        and hides_descent(problem, outcome, options.tol)
-    ):
-        return replace(outcome, status="dependent", gap=None)
-    return outcome
-
-
-def _is_doubtful(outcome: Outcome, tol: float) -> bool:
-    """Whether a far-off start could be to blame: it raises the rounding that a stall forgives."""
-    return outcome.status == "stalled" or (outcome.status == "optimal" and outcome.residual > tol)
-
-
-def _auto(
-    problem: Composite, guess: Array | None, tol: float, budget: Budget, workspace: Workspace
-) -> States:
-    f = Smooth(problem.size, problem.smooth, problem.linear)
-    g = Separable(problem.size, problem.blocks)
-    start = np.zeros(problem.size) if guess is None else guess
-    outcome = None
-    if (
-        problem.is_separable
-        and problem.smooth
-        and (point := first_point(f, g, guess, workspace.point))
-    ):
-        budget.methods.append("working set")
-        point = sparser_point(point, g) if guess is None else point
-        states = working_set_states(point, g, problem.constant, tol, budget, workspace)
-        start, point = point.x, None  # its vectors are as long as the data: let them go
-        outcome = yield from states
-        if outcome.status != "stalled":
-            return outcome
-        start = outcome.x if outcome.x is not None and outcome.residual < 1e-2 else start
-    elif any(not term.function.has_prox for term in problem.smooth):
-        direct = [term for term in problem.smooth if not term.function.has_prox]
-        point = first_point(Smooth(problem.size, direct, None), g, guess)
-        start = start if point is None else point.x
-    budget.methods.append("multipliers")
-    last = yield from multiplier_states(
-        problem, start, tol, budget, lambda x: diagnose(problem, x, budget), workspace
-    )
-    if outcome is not None and last.status in ("optimal", "stalled"):
-        rise = last.objective - outcome.objective
-        if rise > tol * abs(outcome.objective) + 1e-20 * outcome.magnitude:
-            return outcome  # the stalled point is feasible and better, so this one is not optimal
-    return last
-
-
-def _textbook(problem: Composite, guess: Array | None, options: Options, budget: Budget) -> States:
-    name = options.solver if isinstance(options.solver, str) else type(options.solver).__name__
-    if not problem.is_separable:
-        names = ", ".join(dict.fromkeys(str(s) for t in problem.coupled for s in t.sources[:2]))
-        raise UnsupportedError(
-            f"solver={name!r} is a proximal gradient method and needs the form f + g, but this "
-            f"model has coupled terms with no prox in x: {names}. Use solver='auto', or see "
-            "explain() for why they are coupled."
-        )
-    budget.methods.append(name)
-    f = Smooth(problem.size, problem.smooth, problem.linear)
-    g = Separable(problem.size, problem.blocks)
-    outcome = Outcome("stalled", None)
-    if point := first_point(f, g, guess):
-        outcome = yield from textbook_states(point, g, problem.constant, options, budget)
-    if guess is not None and outcome.status == "optimal" and _is_doubtful(outcome, options.tol):
-        cold = first_point(f, g, None)
-        if cold is None or abs(outcome.objective - problem.constant) > 1e-12 * cold.magnitude:
-            outcome = replace(outcome, status="stalled")
-    if outcome.status == "stalled":
-        x = np.zeros(problem.size) if outcome.x is None else outcome.x
-        return diagnose(problem, x, budget) or outcome
-    return outcome
+        kept = new if new.residual < old.residual else old
+    return replace(kept, detail=new.detail or old.detail)

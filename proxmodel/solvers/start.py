@@ -8,11 +8,12 @@ from itertools import chain
 import numpy as np
 
 from proxmodel import linops
+from proxmodel.certify.judge import Judge
 from proxmodel.composite import Composite, Term
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point, Smooth
-from proxmodel.solvers.monitor import Budget
+from proxmodel.solvers.monitor import Budget, Options
 from proxmodel.solvers.multipliers.states import multiplier_states
 
 
@@ -56,7 +57,7 @@ def _aimed_points(f: Smooth, g: Separable) -> Iterator[Array]:
     sets = [(term.function.domain(), term) for term, _ in aims if not term.function.has_prox]
     limits = [Term(s, term.operator, term.offset) for s, term in sets if s is not None]
     search = Composite(f.size, barriers, g.domain.blocks, limits)
-    for state in multiplier_states(search, np.zeros(f.size), 1e-6, Budget(500)):
+    for state in multiplier_states(Judge(search, Options.tol), np.zeros(f.size), Budget(500)):
         yield state.x
 
 

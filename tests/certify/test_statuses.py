@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 import proxmodel as pm
-from proxmodel.linalg.scaling import typical_sizes
+from proxmodel.linalg.scaling import fit_sizes
 from tests.problems import minimise, optimum, regression
 from tests.random_models import trial
 
@@ -236,10 +236,12 @@ def test_an_answer_is_checked_on_the_model_as_written():
 @pytest.mark.parametrize("error", [1e-12, 1e7])
 @pytest.mark.parametrize("seed", [5, 15, 18, 28, 31])
 def test_wrong_typical_sizes_never_give_a_false_status(monkeypatch, seed, error):
-    def spoiled(size, blocks):
-        return typical_sizes(size, blocks) * np.where(np.arange(size) % 3 == 1, error, 1.0)
+    def spoiled(entries, size, *more):
+        columns, rows = fit_sizes(entries, size, *more)
+        return columns + np.log(np.where(np.arange(size) % 3 == 1, error, 1.0)), rows
 
-    monkeypatch.setattr("proxmodel.solvers.multipliers.lagrangian.typical_sizes", spoiled)
+    monkeypatch.setattr("proxmodel.objective.sizes.fit_sizes", spoiled)
+    monkeypatch.setattr("proxmodel.solvers.interior_point.scaled.fit_sizes", spoiled)
     assert not trial(seed, 0)[2]
 
 

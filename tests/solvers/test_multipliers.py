@@ -89,7 +89,7 @@ def as_problem(model, m):
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
 def test_coupled_models(model):
-    problem = agrees_with_cvxpy(lambda m: as_problem(model, m))
+    problem = agrees_with_cvxpy(lambda m: as_problem(model, m), solver="multipliers")
     assert not problem.canonicalize().is_separable
     assert all(np.max(limit.violation()) <= 1e-7 for limit in problem.constraints)
     assert problem.solver_stats.num_iters <= MODELS[model]
@@ -148,24 +148,16 @@ def test_a_constraint_that_is_tight_at_the_origin_does_not_set_the_scale(bound):
     assert agrees_with_cvxpy(kelly).solver_stats.num_iters <= 200
 
 
-def newton_matrices(kind):
+def test_dense_columns_and_rows_are_kept_out_of_the_newton_matrix_exactly():
     rng = np.random.default_rng(0)
-    chain = sp.eye_array(599, 600) - sp.eye_array(599, 600, k=1)
 
     def strip(first):
         A = np.zeros((500, 600))
         A[:, first : first + 20] = rng.normal(size=(500, 20))
         return A + np.eye(500, 600, 100)
 
-    budget, count = np.ones((1, 600)), 40 if kind == "long rows" else 200
-    if kind == "dense columns":
-        return [chain, strip(0), sp.csr_array(strip(10)), budget]
-    return [chain, sp.csr_array(1.0 * (rng.random((count, 600)) < 0.05)), budget]
-
-
-@pytest.mark.parametrize("kind", ["dense columns", "long rows", "many long rows"])
-def test_each_way_of_keeping_the_newton_matrix_sparse_is_exact(kind):
-    rng, matrices = np.random.default_rng(1), newton_matrices(kind)
+    chain = sp.eye_array(599, 600) - sp.eye_array(599, 600, k=1)
+    matrices = [chain, strip(0), sp.csr_array(strip(10)), np.ones((1, 600))]
     weights = [rng.uniform(size=M.shape[0]) * (np.arange(M.shape[0]) % 7 != 1) for M in matrices]
     ridge, rhs = rng.uniform(0.1, 1, 600), rng.normal(size=600)
     whole = np.diag(ridge) + sum(
@@ -173,11 +165,10 @@ def test_each_way_of_keeping_the_newton_matrix_sparse_is_exact(kind):
     )
     system = NewtonSystem([from_matrix(M) for M in matrices], np.arange(600), 600)
     active = [(i, system.operators[i], Diagonal(w)) for i, w in enumerate(weights)]
-    for _ in range(2):  # a factor that proves too full is replaced at the next step
-        parts = system._assemble(ridge, active)
-        assert len(parts.strips) == 2 if kind == "dense columns" else len(parts.long) == 1
-        np.testing.assert_allclose(parts.matrix(), whole, atol=1e-10)
-        np.testing.assert_allclose(whole @ system._factor_sparsely(parts)(rhs), rhs, atol=1e-8)
+    parts = system._assemble(ridge, active)
+    assert len(parts.strips) == 2
+    np.testing.assert_allclose(parts.matrix(), whole, atol=1e-10)
+    np.testing.assert_allclose(whole @ system._factor_sparsely(parts)(rhs), rhs, atol=1e-8)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

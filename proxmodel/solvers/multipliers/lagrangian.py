@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.composite import Composite
-from proxmodel.linalg.scaling import one_row, row_sizes, typical_sizes
-from proxmodel.linops import Array, Gather
+from proxmodel.linops import Array
+from proxmodel.objective.pieces import by_term
+from proxmodel.objective.sizes import Sizes
+from proxmodel.solvers.multipliers.envelopes import Envelope
 from proxmodel.solvers.multipliers.newton_system import NewtonSystem
-from proxmodel.solvers.multipliers.pieces import pieces_of, scale_hints
 from proxmodel.solvers.multipliers.slope_search import slope_search
 
 
@@ -26,65 +26,30 @@ class Iterate(NamedTuple):
 class Lagrangian:
     """Σ pieces + cᵀx + a ridge around the last point, with the scales of its variables and rows."""
 
-    def __init__(self, problem: Composite) -> None:
-        self.size = problem.size
+    def __init__(self, sizes: Sizes) -> None:
+        self.problem = problem = sizes.problem
+        self.size, self.sizes, self.origin = problem.size, sizes.variables, sizes.origin
         self.linear = np.zeros(self.size) if problem.linear is None else problem.linear
-        self.pieces = pieces_of(problem)
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.origin = np.zeros(self.size)  # the kinks and bounds of g, from which sizes count
-        for piece in self.pieces:
+        self.pieces = list(map(Envelope, sizes.pieces, sizes.rows()))
+        self.lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for piece in sizes.pieces:
             if (index := piece.entries) is not None:
                 low, high = piece.limits - piece.offset
-                self.origin[index] = -piece.offset
                 self.lower[index] = np.maximum(self.lower[index], low)
-                self.upper[index] = np.minimum(self.upper[index], high)
-        self._shapes = [scale_hints(piece, self.origin) for piece in self.pieces]
-        cost = [one_row(slopes) for slopes in (self.linear, self._slopes()) if slopes.any()]
-        self.resize(typical_sizes(self.size, self._shapes + cost))
-        self._highest = 1.0
-        self._boost = np.ones(self.size)  # what `follow` has added to the sizes
-        self.fixed = self.lower == self.upper
+                upper[index] = np.minimum(upper[index], high)
+        self.fixed = self.lower == upper
         operators = [piece.operator for piece in self.pieces]
         self.system = NewtonSystem(operators, np.flatnonzero(~self.fixed), self.size)
         self.ridge = np.zeros(self.size)
-        self.peaks = np.zeros(self.size)  # the largest that each entry has been
 
-    def resize(self, sizes: Array) -> None:
-        """Take these as the typical sizes of the variables."""
-        self.sizes = sizes
-        for piece, shape in zip(self.pieces, self._shapes, strict=True):
-            piece.sizes = row_sizes(shape, sizes)
-
-    def follow(self, iterate: Iterate) -> bool:
-        """Let sizes follow the points on curved constraints, where t = eᶻ can be of any size.
-
-        Says whether any has reached a new height.
-        """
-        boost = np.ones(self.size)
-        for piece, anchor in zip(self.pieces, iterate.anchors, strict=True):
-            if piece.function.is_curved:
-                operator, plain = piece.operator, self.sizes / self._boost
-                rows = np.sqrt(operator.row_squares(plain**2)) + np.abs(piece.offset) + 1e-300
-                ratios = np.abs(anchor) / rows
-                excess = ratios / max(100 * float(np.quantile(ratios, 0.25, method="lower")), 100.0)
-                total = operator.column_squares(np.clip(excess, 0.0, 1e60) ** 2 / rows**2)
-                if excess.max() > 1:
-                    boost = np.fmax(
-                        boost, 30 * np.sqrt(total / operator.column_squares(1 / rows**2))
-                    )
-        if np.abs(np.log10(boost / self._boost)).max() > 0.5:
-            self.resize(self.sizes * boost / self._boost)
-            self._boost = boost
-        is_higher, self._highest = boost.max() > 2 * self._highest, max(self._highest, boost.max())
-        return is_higher
-
-    def _slopes(self) -> Array:
-        """How steeply the entrywise penalties rise with each variable, which tells its unit."""
-        total = np.zeros(self.size)
-        for piece in self.pieces:
-            if piece.function.labels is None and isinstance(piece.operator, Gather):
-                total += piece.operator.column_squares(piece.steepness**2)
-        return np.sqrt(total)
+    def multipliers(self, iterate: Iterate) -> tuple[list[Array], list[Array]]:
+        """The slope and the anchor of each of the problem's terms."""
+        pieces = [envelope.piece for envelope in self.pieces]
+        pairs = zip(pieces, iterate.anchors, strict=True)
+        known = {piece.owner: anchor for piece, anchor in pairs if piece.link is None}
+        terms = enumerate(self.problem.terms)
+        anchors = [known[k] if k in known else term.argument(iterate.x) for k, term in terms]
+        return by_term(self.problem, pieces, iterate.slopes), anchors
 
     def adopt(self, slopes: list[Array]) -> None:
         """Take these slopes as the multipliers."""

@@ -1,4 +1,4 @@
-"""Solvers for a sparse matrix S plus long rows, dense columns or dense rows."""
+"""Solvers for a sparse matrix S plus dense columns or dense rows."""
 
 from __future__ import annotations
 
@@ -13,23 +13,6 @@ from proxmodel.linops import Array, Matrix
 from proxmodel.solvers.multipliers.newton_parts import MAX_EXPLICIT_ENTRIES, Parts
 
 MAX_DENSE = 6000
-
-
-def with_long_rows(parts: Parts, factoriser: SparseFactoriser) -> Solve | None:
-    """(S + BᵀB)⁻¹ from the larger but sparser [S Bᵀ; B −I], which factorises in any order."""
-    scaled = [linops.scale_rows(rows, np.sqrt(weights)) for rows, weights in parts.long]
-    rows = sp.vstack(scaled, format="csr")
-    count, size = rows.shape
-    # With every block in one format, SciPy joins them without sorting.
-    blocks = [[parts.sparse_total(), rows.T.tocsr()], [rows, sp.csr_array((count, count))]]
-    bordered = sp.block_array(blocks, format="csr")
-    fullest = np.inf
-    if parts.may_count_long_rows_as_dense:  # which is quicker, once the factor fills in
-        fullest = max(0.2 * count * size, 5 * (bordered.nnz + size))
-    solve = factoriser.factor(np.append(parts.diagonal, -np.ones(count)), [bordered], fullest)
-    if solve is None:
-        return None
-    return lambda rhs: solve(np.concatenate([rhs, np.zeros((count, *rhs.shape[1:]))]))[:size]
 
 
 def with_dense_columns(parts: Parts, factoriser: SparseFactoriser) -> Solve | None:

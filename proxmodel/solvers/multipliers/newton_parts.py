@@ -1,7 +1,7 @@
 """The Newton matrix Σ BᵀCB, kept in parts whose products would be needlessly full.
 
-A few dense rows of B, a few dense columns, or many long rows each fill BᵀCB. So they are held
-apart, and `newton_factors.py` has a way to solve with each.
+A few dense rows of B, or a few dense columns, fill BᵀCB. So they are held apart, and
+`newton_factors.py` has a way to solve with each.
 """
 
 from __future__ import annotations
@@ -67,13 +67,6 @@ class Rows:
             return None
         return Strip(index, linops.dense(self.matrix[:, index]), rest)
 
-    @cached_property
-    def is_long(self) -> Array | None:
-        """Mask of the sparse rows whose outer products are much fuller than they are, if any."""
-        is_long = np.diff(self.sparse_part.indptr) > _SHORT
-        rows = self.sparse_part[is_long]
-        return is_long if (rows.T @ rows).nnz > max(5 * rows.nnz, 20_000) else None
-
 
 class Parts:
     """A matrix held as a diagonal, sparse and dense matrices, and Σ BᵀCB for rows B."""
@@ -83,9 +76,8 @@ class Parts:
         self.sparse: list[Matrix] = []
         self.dense: list[Array] = []
         self.rows: list[tuple[Matrix, Array]] = []  # dense rows
-        self.long: list[tuple[Matrix, Array]] = []  # sparse rows, with positive weights
         self.strips: list[tuple[Strip, Array]] = []  # `sparse` has the products of their rests
-        self._light: list[tuple[Rows, Array, bool]] = []
+        self._light: list[tuple[Matrix, Array]] = []
 
     def add_rows(self, rows: Rows, weights: Array, is_lasting: bool) -> None:
         """Add BᵀCB. Only rows that last from step to step are worth a close look."""
@@ -94,7 +86,7 @@ class Parts:
             self._multiply_out(rows.strip.rest, weights)
             return
         if len(rows.light) and weights[rows.light].any():
-            self._light.append((rows, weights[rows.light], is_lasting))
+            self._light.append((rows.sparse_part, weights[rows.light]))
         used = np.flatnonzero(weights[rows.heavy])
         if len(used):
             part = rows.dense_part if len(used) == len(rows.heavy) else rows.dense_part[used]
@@ -102,28 +94,11 @@ class Parts:
 
     def place_light_rows(self) -> None:
         """Multiply the sparse rows out, but for those that are better kept as rows."""
-        light = [(rows.sparse_part, weights) for rows, weights, _ in self._light]
-        if self._are_cheaper_transposed(light):
-            self.rows += [(rows[w > 0], w[w > 0]) for rows, w in light]
-            return
-        for (rows, _, is_lasting), (part, weights) in zip(self._light, light, strict=True):
-            is_long = rows.is_long if is_lasting and not (self.strips or self.dense) else None
-            if is_long is not None and (kept := is_long & (weights > 0)).any():
-                self.long.append((part[kept], weights[kept]))
-                self._multiply_out(part[~is_long], weights[~is_long])
-            else:
-                self._multiply_out(part, weights)
-
-    @property
-    def may_count_long_rows_as_dense(self) -> bool:
-        """Whether they are few enough."""
-        size, count = len(self.diagonal), sum(len(w) for _, w in self.long + self.rows)
-        return count <= min(0.6 * size, MAX_EXPLICIT_ENTRIES / size)
-
-    def multiply_out_long_rows(self) -> None:
-        """Give up keeping them apart."""
-        while self.long:
-            self._multiply_out(*self.long.pop())
+        if self._are_cheaper_transposed(self._light):
+            self.rows += [(rows[w > 0], w[w > 0]) for rows, w in self._light]
+        else:
+            for rows, weights in self._light:
+                self._multiply_out(rows, weights)
 
     def _multiply_out(self, rows: Matrix, weights: Array) -> None:
         self.sparse.append(rows.T @ linops.scale_rows(rows, weights))
@@ -165,6 +140,6 @@ class Parts:
             matrix += part
         if self.sparse:
             matrix += linops.dense(self.sparse_total())
-        for rows, weights in self.rows + self.long:
+        for rows, weights in self.rows:
             matrix += weighted_gram(rows, weights)
         return matrix

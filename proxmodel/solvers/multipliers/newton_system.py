@@ -30,7 +30,6 @@ from proxmodel.solvers.multipliers.newton_factors import (
     MAX_DENSE,
     with_dense_columns,
     with_dense_rows,
-    with_long_rows,
 )
 from proxmodel.solvers.multipliers.newton_parts import (
     ALWAYS_DENSE,
@@ -53,7 +52,6 @@ class NewtonSystem:
         self.operators, self.unknowns, self.size = operators, unknowns, size
         self._rows: dict[int, Rows] = {}
         self._sparse, self._sparse_inner = SparseFactoriser(), SparseFactoriser()
-        self._sparse_bordered = SparseFactoriser()
         self._can_factor = all(op.entries <= MAX_EXPLICIT_ENTRIES for op in operators) or (
             len(unknowns) <= ALWAYS_DENSE
             and all(op.shape[0] * len(unknowns) <= 1e7 for op in operators)
@@ -97,9 +95,6 @@ class NewtonSystem:
     ) -> Iterator[tuple[Solve, float, int]]:
         """Preconditioners from cheap to dear, each with an accuracy and a number of steps."""
         if parts is not None:
-            if parts.long and (solve := self._factor_sparsely(parts)):
-                yield solve, 1e-3, 10  # it is less stable than the others, and may not be enough
-            parts.multiply_out_long_rows()
             # Dense rows are dear to factorise, so first try just their diagonal.
             steps = sum(rows.size for rows, _ in parts.rows) // (_ROWS_A_STEP * len(self.unknowns))
             self._pause = max(self._pause - 1, 0)
@@ -165,10 +160,6 @@ class NewtonSystem:
         rows = parts.rows
         if parts.strips:
             solve = with_dense_columns(parts, self._sparse)
-        elif parts.long:
-            solve = with_long_rows(parts, self._sparse_bordered)
-            if solve is None and parts.may_count_long_rows_as_dense:
-                solve, rows = self._sparse.factor(parts.diagonal, parts.sparse), rows + parts.long
         else:
             solve = self._sparse.factor(parts.diagonal, parts.sparse)
         if solve is None or not rows:

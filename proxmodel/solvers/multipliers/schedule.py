@@ -8,18 +8,21 @@ from __future__ import annotations
 
 import numpy as np
 
+from proxmodel.certify.errors import Errors
+from proxmodel.certify.tolerances import FAR
 from proxmodel.linops import Array
-from proxmodel.solvers.multipliers.kkt import KKTError
 from proxmodel.solvers.multipliers.lagrangian import Iterate, Lagrangian
 from proxmodel.solvers.multipliers.rounds import Round
-from proxmodel.solvers.stopping import MARGIN
+
+_LAGGING = 1e4  # one error this many times the other is the only one worth working on
+_QUICK = 0.02  # a drift that falls to this share in a round needs no higher penalty
 
 
 class Schedule:
     """Two numbers, in the objective's units. Divided by squared sizes they give ρ and the ridge."""
 
-    def __init__(self, lagrangian: Lagrangian, x: Array, tol: float, is_warm: bool) -> None:
-        self.lagrangian, self.tol, self._last_drift = lagrangian, tol, np.inf
+    def __init__(self, lagrangian: Lagrangian, x: Array, aim: float, is_warm: bool) -> None:
+        self.lagrangian, self.aim, self._last_drift = lagrangian, aim, np.inf
         weight, boldness = _natural_weight(lagrangian, x), 10 if is_warm else 1
         self.penalty, self.ridge = 3 * boldness * weight, weight / (30 * boldness)
         self._apply()
@@ -29,22 +32,25 @@ class Schedule:
         for piece in self.lagrangian.pieces:
             piece.penalty = self.penalty / piece.sizes**2
 
-    def update(self, last: Round, error: KKTError) -> None:
+    def update(self, last: Round, error: Errors) -> None:
         """Set both for the round after `last`."""
         if last.end == "unfinished":
             self.penalty, self.ridge = self.penalty / 3, self.ridge * 3
             return self._apply()
-        steps, target = last.steps, 0.1 * MARGIN * self.tol
+        steps, target = last.steps, 0.1 * self.aim
         growth = 10.0 if steps <= 4 else 5.0 if steps <= 10 else 2.0 if steps <= 25 else 1.0
-        is_feasible = error.primal <= target * error.scale and error.infeasibility <= target
-        may_relax, drift = error.infeasibility < self.tol, _drift(self.lagrangian, last.iterate)
-        if may_relax and last.end == "rounding" and error.dual > 10 * error.primal:
+        is_feasible = error.gap <= target * error.scale and error.infeasibility <= target
+        may_relax, drift = (
+            error.infeasibility < FAR * self.aim,
+            _drift(self.lagrangian, last.iterate),
+        )
+        if may_relax and last.end == "rounding" and error.imbalance > 10 * error.gap:
             self.penalty /= 5
-        elif may_relax and error.dual > 1e4 * error.primal:
+        elif may_relax and error.imbalance > _LAGGING * error.gap:
             self.penalty /= growth
-        elif not is_feasible and drift > 0.02 * self._last_drift:
+        elif not is_feasible and drift > _QUICK * self._last_drift:
             self.penalty *= growth
-        if is_feasible or error.dual > 1e-4 * error.primal:
+        if is_feasible or error.imbalance > error.gap / _LAGGING:
             self.ridge /= growth
         self._last_drift = drift
         return self._apply()

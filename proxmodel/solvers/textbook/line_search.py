@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from proxmodel.certify.tolerances import RESOLUTION, ZERO
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
-from proxmodel.objective.smooth import Point
-
-# Two objectives closer than this, relatively, are compared through gradients instead.
-RESOLUTION = 1e-10
+from proxmodel.objective.smooth import COMPARABLE, Point
 
 
 class Step(NamedTuple):
@@ -54,7 +52,7 @@ class NonMonotoneTest:
 
     def __call__(self, step: Step) -> bool:
         change = step.point.value - step.origin.value + (step.g_value - self.g_value)
-        if abs(change) < RESOLUTION * (step.origin.magnitude + abs(self.g_value)):
+        if abs(change) < COMPARABLE * (step.origin.magnitude + abs(self.g_value)):
             change = step.origin.bregman_to(step.point) - step.length
         if not change <= max(self.heights) - step.length / 2:
             return False
@@ -67,6 +65,7 @@ def is_majorised(step: Step) -> bool:
     """f(x⁺) ≤ f(x) + ∇f(x)ᵀ(x⁺ − x) + ½‖x⁺ − x‖²_U, the test of FISTA and plain gradient."""
     origin, point = step.origin, step.point
     excess = point.value - origin.value - float(origin.gradient @ (point.x - origin.x))
-    if abs(excess) < RESOLUTION * origin.magnitude:
+    if abs(excess) < COMPARABLE * origin.magnitude:
         excess = origin.bregman_to(point)
-    return excess <= step.length / 2 * (1 + 1e-12)
+    blur = RESOLUTION**2 * float(point.x @ (step.metric * point.x))  # a step of a few last digits
+    return excess <= step.length / 2 * (1 + ZERO) + blur

@@ -30,41 +30,7 @@ from proxmodel.objective.smooth import Point
 
 MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
-_MAX_EIGENVALUES = 1500
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
-
-
-def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list[Symmetric]:
-    """Each ∇²φᵢ, raised on rows that have a slope but next to no curvature, as Huber's tails.
-
-    With curvature slope²/magnitude, a step on one row changes F by about its own size.
-    """
-    hessians = [hessian.damped(damping) for hessian in point.hessians]
-    for i, (term, slope) in enumerate(zip(point.f.terms, point.slopes, strict=True)):
-        hessian = hessians[i]
-        if isinstance(hessian, Diagonal) and not term.function.is_quadratic and magnitude > 0:
-            hessians[i] = Diagonal(np.maximum(hessian.d, slope * (slope * (damping / magnitude))))
-    return hessians
-
-
-def least_curvature(point: Point, entries: Array | slice, metric: Array) -> float:
-    """The largest σ ≥ 0 with ∇²f ⪰ σD, or 0 if it is too dear to find.
-
-    D is `metric` on the `entries`, and the Hessian's diagonal elsewhere.
-    """
-    size = point.f.size
-    if not size <= min(_MAX_EIGENVALUES, sum(term.operator.shape[0] for term in point.f.terms)):
-        return 0.0
-    hessian = Curvature().on(np.arange(size), point, point.hessians, 1000)
-    diagonal = hessian.diagonal().copy()
-    diagonal[entries] = metric
-    if not (diagonal > 0).all() or not np.isfinite(diagonal).all():
-        return 0.0
-    if not isinstance(hessian, Explicit):
-        return float((hessian.d / diagonal).min()) if isinstance(hessian, Diagonal) else 0.0
-    root = np.sqrt(diagonal)
-    values = np.linalg.eigvalsh(hessian.array / root / root[:, None])
-    return max(float(values[0] - 1e-13 * values[-1]), 0.0)
 
 
 class Curvature:

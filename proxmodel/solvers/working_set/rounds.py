@@ -6,227 +6,131 @@ minimises the second-order model of f plus g on those alone. For a quadratic f t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from itertools import pairwise
 
 import numpy as np
 
+from proxmodel.certify.claims import Stationary, Verdict
+from proxmodel.certify.judge import Judge
+from proxmodel.certify.stationary import ProxStep
+from proxmodel.certify.tolerances import FAR, ROUNDING
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
+from proxmodel.objective.jacobi import jacobi_metric, row_curvatures
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
-from proxmodel.solvers.monitor import Budget, Outcome, State
-from proxmodel.solvers.stopping import MARGIN, Assessment, jacobi_metric
-from proxmodel.solvers.textbook.line_search import RESOLUTION
-from proxmodel.solvers.working_set.curvature import Curvature, row_curvatures
-from proxmodel.solvers.working_set.face_newton import predicted_step
-from proxmodel.solvers.working_set.model import minimise_model
-from proxmodel.solvers.working_set.model_steps import Progress
-from proxmodel.solvers.workspace import Workspace
+from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
+from proxmodel.solvers.working_set.advance import CLOSE, Mover
+from proxmodel.solvers.working_set.curvature import Curvature
+from proxmodel.solvers.working_set.selection import WorkingSet, violations
 
-_LEAST, _LEAST_IF_SMALL = 120, 25  # new entries a round
-_GROWTH = 0.7  # the same, as a share of the free entries, if that is more
-_NEARLY = 1.1  # an entry that would move under this multiple of its force may as well come too
 _MAX_WHOLE = 1500  # entries
-_MIN_PREDICTED = 200  # entries; with fewer, a prediction costs more than the steps it saves
 _PATIENCE = 8  # rounds without progress
 _SMALL_WORK = 60_000  # below this many multiplications a gradient, compiling never pays
 
 
-def working_set_states(
-    point: Point, g: Separable, constant: float, tol: float, budget: Budget, workspace: Workspace
-) -> Generator[State, None, Outcome]:
-    """One state a round, until the point is optimal or progress stops."""
-    search = _Search(point, g, constant, tol, workspace.curvature)
-    search.trend = workspace.trend(point.x)
-    del point  # its vectors are as long as the data
+class Memory:
+    """What one solve leaves for the next: Gram matrices, a gradient, and the last few starts."""
+
+    def __init__(self) -> None:
+        self.curvature = Curvature()
+        self.point: Point | None = None  # its gradient holds while f is the same
+        self._starts: list[Array] = []
+
+    def trend(self, start: Array) -> list[Array]:
+        """Note where a solve starts, and return the moves between the last few starts."""
+        self._starts = [x for x in self._starts[-2:] if len(x) == len(start)] + [start]
+        return [later - earlier for earlier, later in pairwise(self._starts)]
+
+
+def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memory) -> States:
+    """One state a round, until the judge is satisfied or progress stops."""
+    g, tol = judge.g, judge.tol
+    work = sum(term.operator.cost for term in point.f.terms)
+    work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
+    is_small = work <= _SMALL_WORK
+    # With tall data, or a given matrix, the whole Hessian spares all further passes.
+    suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
+    chosen = WorkingSet(g, is_small, suits_whole and not is_small)
+    model, patience = _Model(memory.curvature, point, is_small), _Patience()
+    mover = Mover(tol, work, is_small, memory.trend(point.x))
+    stopping, verdict = _Stopping(judge), None
     while True:
-        is_optimal = search.examine()
-        error, workspace.point = search.error, search.point
-        yield State(budget.iterations, error.point.x, error.objective, error.residual)
-        if is_optimal:
-            return error.outcome("optimal")
-        if not budget.left:
-            return error.outcome("user_limit")
-        if search.is_stalled:
-            return error.outcome("stalled")
-        search.advance(budget)
-        workspace.point = search.point
-        del error
+        memory.point, scores = point, violations(point, g)
+        if chosen.holds(scores) and mover.damping == 1:  # then the last metric serves for a test
+            step = judge.step(Stationary(point, chosen.entries, model.metric))
+            if verdict := stopping.ask(step, step.errors.residual <= tol):
+                break
+        chosen.renew(point, scores)
+        del scores  # it is as long as x
+        model.renew(point, g, chosen.entries, mover)
+        step = judge.step(Stationary(point, chosen.entries, model.metric))
+        patience.note(step, chosen.is_complete)
+        model.curvature.is_exact |= patience.wants_precision
+        is_ripe = chosen.is_complete and (step.errors.residual <= tol or patience.idle > 0)
+        if patience.is_over or not budget.left:
+            verdict = judge.stationary(step)
+        if verdict := verdict or stopping.ask(step, is_ripe):
+            break
+        stopping.objective = step.errors.objective
+        yield State(budget.iterations, point.x, step.errors.objective, step.errors.residual)
+        point = mover.advance(step, model.hessian, chosen.is_complete, budget)
+        del step  # it holds the last point, whose vectors are as long as the data
+    yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
+    return verdict
 
 
-class _Search:
-    """The current point, its working set and model, and what the earlier rounds have shown."""
+class _Stopping:
+    """Without a true gap, one more round is worth its cost until the objective has settled."""
 
-    error: Assessment
-    hessian: Symmetric
-    trend: list[Array]  # how the last few solutions moved
+    def __init__(self, judge: Judge) -> None:
+        self._judge, self.objective = judge, np.inf  # that of the last round
 
-    def __init__(
-        self, point: Point, g: Separable, constant: float, tol: float, curvature: Curvature
-    ) -> None:
-        self.point, self.g, self.constant, self.tol = point, g, constant, tol
-        self.work = sum(term.operator.cost for term in point.f.terms)
-        self.work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
-        self.curvature, self.is_small = curvature, self.work <= _SMALL_WORK
+    def ask(self, step: ProxStep, is_ripe: bool) -> Verdict | None:
+        judge, errors = self._judge, step.errors
+        if not is_ripe:
+            return None
+        calm = 10 * judge.tol / FAR * errors.scale + ROUNDING * errors.magnitude
+        if not (
+            self.objective - errors.objective <= calm or step.true_gap <= judge.tol * errors.scale
+        ):
+            return None
+        verdict = judge.stationary(step)
+        return None if verdict.finding == "undecided" else verdict
+
+
+class _Model:
+    """The Hessian of f on the working set, and its diagonal as a metric."""
+
+    def __init__(self, curvature: Curvature, point: Point, is_exact: bool) -> None:
         curvature.keep_only([term.operator for term in point.f.terms])
-        curvature.is_exact = self._was_exact = self.is_small
-        # With tall data, or a given matrix, the whole Hessian spares all further passes.
-        is_tall = g.size <= _MAX_WHOLE and self.work >= g.size**2
-        self._suits_whole = is_tall and point.f.is_quadratic and not self.is_small
-        self.entries, self.is_complete = np.zeros(0, np.intp), False
-        self.g_value, self.decrease = g.value(point.x), np.inf
-        self.stiffness, self.damping, self.steps = 1.0, 1.0, 10
-        self.best_bound, self.largest, self.idle = np.inf, 0, 0
+        curvature.is_exact = self._was_exact = is_exact
+        self.curvature, self.metric = curvature, np.zeros(0)
+        self.hessian: Symmetric = Diagonal(self.metric)
 
-    @property
-    def is_stalled(self) -> bool:
-        """Whether several rounds have gained nothing, or the point is about to overflow."""
-        patience = _PATIENCE * (1 if self.is_complete else 4)
-        return self.idle >= patience or not self.error.bound < 1e150
-
-    def examine(self) -> bool:
-        """Say whether the point is optimal. If not, choose the working set and build its model."""
-        point, g, entries = self.point, self.g, self.entries
-        scores = violations(point, g)
-        is_contained = np.count_nonzero(scores) == np.count_nonzero(scores[entries])
-        if len(entries) and is_contained and self.damping == 1:
-            # Nothing outside the last set wants to move, so its metric serves for the test.
-            self._assess(self.error.g_on_entries, self.error.metric)
-            if self.error.is_optimal(self.tol, self.decrease):
-                return True
-
-        if len(entries):
-            del self.error  # it holds the last point, which would add to the peak memory
-        last, magnitude = len(entries), point.magnitude + abs(self.g_value)
-        if last < g.size or not self._suits_whole:
-            least = _LEAST_IF_SMALL if self.is_small else _LEAST
-            entries, self.is_complete = choose_entries(point, g, scores, least, last)
-        if self._suits_whole and last and 4 * len(entries) > g.size:
-            entries, self.is_complete = np.arange(g.size), True
-        self.entries = entries
-        del scores
-        is_kept = point.f.is_quadratic and last == len(entries) == g.size
+    def renew(self, point: Point, g: Separable, entries: Array, mover: Mover) -> None:
+        magnitude = point.magnitude + abs(g.value(point.x))
+        is_kept = point.f.is_quadratic and self.hessian.size == len(entries) == g.size
         if not is_kept or self._was_exact != self.curvature.is_exact:
             self.hessian = Diagonal(np.zeros(0))  # lets go of the last model first
-            self.hessian = self.curvature.on(
-                entries, point, row_curvatures(point, magnitude, self.damping), self.steps
-            )
+            rows = row_curvatures(point, magnitude, mover.damping)
+            self.hessian = self.curvature.on(entries, point, rows, mover.steps)
             self._was_exact = self.curvature.is_exact
-        jacobi = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
-        g_here = g.restrict(entries, point.x)
-        error = self._assess(g_here, g_here.tie(jacobi))
-
-        if error.bound < self.best_bound / 2 or len(entries) > self.largest:
-            self.best_bound, self.largest, self.idle = (
-                error.bound,
-                max(self.largest, len(entries)),
-                0,
-            )
-        else:
-            self.idle += 1
-        is_close = self.is_complete and error.residual < 1e-2
-        self.curvature.is_exact |= self.idle > (1 if is_close else 12)
-        if self.is_complete and self.idle and self.damping == 1 and error.is_at_rounding:
-            return error.is_optimal_at_last(self.tol, self.decrease)
-        return self.is_complete and error.is_optimal(self.tol, self.decrease)
-
-    def _assess(self, g_here: Separable, metric: Array) -> Assessment:
-        self.error = Assessment(
-            self.point, self.g, self.constant, self.entries, g_here, metric, self.g_value
-        )
-        return self.error
-
-    def advance(self, budget: Budget) -> None:
-        """Minimise the model on the working set, and move toward its minimiser."""
-        point, error, entries, before = self.point, self.error, self.entries, budget.iterations
-        x, gradient, g_here = point.x[entries], point.gradient[entries], error.g_on_entries
-        target = _inner_target(error, self.tol, self.is_complete, bool(self.trend))
-        polish = self.is_complete and error.residual < (1e-2 if self.is_small else self.tol)
-        start = Progress(x, gradient, np.inf, self.stiffness, 0)
-        if self.trend and self.g.has_faces and len(entries) > _MIN_PREDICTED:
-            trend, self.trend = np.array([move[entries] for move in self.trend]), []
-            if ahead := predicted_step(self.hessian, gradient, x, g_here, error.metric, trend):
-                start = start._replace(x=ahead[0], gradient=ahead[1])
-        # While the set or the model may change, steps that cost less than a round can save one.
-        spare = 0.0 if self.is_complete and point.f.is_quadratic else 3 * (self.work + 1e6)
-        reached = minimise_model(
-            self.hessian, error.metric, g_here, start, target, budget, polish, spare
-        )
-        self.stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
-        self.steps = max(self.steps, 2 * (budget.iterations - before))
-
-        far, g_before = point.x.copy(), g_here.value(x)
-        far[entries] = reached.x
-
-        def g_change(trial: Point) -> float:
-            return g_here.value(trial.x[entries]) - g_before
-
-        magnitude = point.magnitude + abs(self.g_value)
-        self.point, share = _line_search(point, point.f.at(far), entries, g_change, magnitude)
-        self.g_value = self.g.value(self.point.x)
-        self.damping = max(self.damping / 10, 1.0) if share == 1 else min(self.damping * 10, 1e8)
-        self.decrease = point.value - self.point.value - g_change(self.point)
-        if share < 1 and self.decrease > RESOLUTION * magnitude:
-            self.decrease = np.inf  # a shortened step has not settled, and its zeros are not exact
+        metric = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
+        self.metric = metric if g.ties is None else g.restrict(entries, point.x).tie(metric)
 
 
-def violations(point: Point, g: Separable) -> Array:
-    """How much each entry wants to move; a lot, for all anyone knows, if g has no faces."""
-    return g.violation(point.x, -point.gradient) if g.has_faces else np.ones(g.size)
+class _Patience:
+    """Counts the rounds since the error last halved, or the working set last grew."""
 
+    def __init__(self) -> None:
+        self.idle, self._least, self._largest = 0, np.inf, 0
+        self.is_over = self.wants_precision = False
 
-def choose_entries(
-    point: Point, g: Separable, scores: Array, least: int, last: int
-) -> tuple[Array, bool]:
-    """The free entries and the worst violators, and whether that is every violator."""
-    if not g.has_faces or not g.blocks or g.size <= least:
-        return np.arange(g.size), True
-    chosen = g.free(point.x)
-    count = int(np.count_nonzero(chosen))
-    is_full = count > 0.9 * last > 0  # the last set was far too small
-    room = max(least, int(_GROWTH * count * (2 if is_full else 1)))
-    violators = _worst(scores, chosen, room)
-    chosen[violators] = True
-    if 0 < len(violators) < room // 2:
-        spare = min(room - len(violators), 10 + count // 4)
-        chosen[_worst(g.violation(point.x, -_NEARLY * point.gradient), chosen, spare)] = True
-    chosen[0] |= count + len(violators) == 0
-    return np.flatnonzero(chosen), len(violators) < room
-
-
-def _worst(scores: Array, excluded: Array, count: int) -> Array:
-    """About `count` entries with the largest positive scores; ties stay together."""
-    candidates = np.flatnonzero((scores > 0) > excluded)
-    if len(candidates) <= count:
-        return candidates
-    scores = scores[candidates]
-    return candidates[scores >= np.partition(scores, -count)[-count]]
-
-
-def _inner_target(error: Assessment, tol: float, is_complete: bool, is_warm: bool) -> float:
-    """The residual to solve the model to: loosely while the set or the model may still change."""
-    is_quadratic = error.point.f.is_quadratic
-    if not is_complete:
-        return 0.1 * error.step
-    share = min(0.03, error.residual**2 if is_quadratic else error.residual**0.5)
-    if is_quadratic and (is_warm or error.g_on_entries is error.g):
-        share = 1e-6  # the set is unlikely to change, so go as far as single precision allows
-    enough = 0.1 * tol if error.residual > tol else 0.1 * MARGIN * tol
-    share = max(share, min(0.03, enough / error.residual if error.residual else 1.0))
-    return max(share * error.step, 1e-16 * error.norm)
-
-
-def _line_search(
-    point: Point, far: Point, entries: Array, g_change: Callable[[Point], float], magnitude: float
-) -> tuple[Point, float]:
-    """Backtrack from `far` until the objective falls by a share of the model's slope."""
-    slope = float(point.gradient[entries] @ (far.x[entries] - point.x[entries])) + g_change(far)
-    trial, share = far, 1.0
-    for _ in range(60):
-        change = 0.0 if point.f.is_quadratic else trial.value - point.value + g_change(trial)
-        if abs(change) <= RESOLUTION * magnitude:
-            change = share * slope + point.bregman_to(trial) - 1e-14 * magnitude
-        if change <= 1e-4 * share * slope:
-            return trial, share
-        share /= 2 if share > 0.1 else 5
-        trial = point.toward(far, share)
-    return point, 0.0
+    def note(self, step: ProxStep, is_complete: bool) -> None:
+        error, size = step.errors.gap + step.errors.imbalance, len(step.claim.metric)
+        self.idle += 1
+        if error < self._least / 2 or size > self._largest:
+            self.idle, self._least, self._largest = 0, error, max(self._largest, size)
+        is_close = is_complete and step.errors.residual < CLOSE
+        self.wants_precision = self.idle > (1 if is_close else 12)
+        self.is_over = self.idle >= _PATIENCE * (1 if is_complete else 4) or not error < OVERFLOWING

@@ -1,0 +1,69 @@
+"""What a method may put before the judge, and what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from proxmodel.linops import Array
+from proxmodel.objective.smooth import Point
+
+
+class Candidate(NamedTuple):
+    """A point, and a multiplier yₖ for each term φₖ(Kₖx + cₖ) of `Composite.terms`."""
+
+    x: Array
+    slopes: Sequence[Array]  # the multipliers
+    anchors: Sequence[Array]  # near where each is a subgradient; used if φ has no conjugate
+
+
+class Stationary(NamedTuple):
+    """A point of f + g, whose multiplier is −∇f. The rest spares the judge a pass over the data."""
+
+    point: Point
+    entries: Array | slice  # all others are claimed to rest on a kink or a bound
+    metric: Array  # the diagonal of ∇²f on those entries
+
+
+class Separation(NamedTuple):
+    """Multipliers, one for each of `Composite.terms`, that add the constraints up to 0 > 0."""
+
+    slopes: Sequence[Array]
+
+
+class Descent(NamedTuple):
+    """A feasible point, and a direction in which the objective falls for ever."""
+
+    x: Array
+    direction: Array
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The judge's finding. At an optimum, ∇f(x) + Σ subgradients + Σ Kᵀ duals ≈ 0."""
+
+    finding: str  # optimal, infeasible, unbounded, unattained, dependent, mismatch or undecided
+    x: Array | None = None
+    residual: float = np.inf  # an estimate of the relative error
+    objective: float = np.nan
+    is_feasible: bool = False
+    subgradients: Sequence[Array] = ()  # one a block
+    duals: Sequence[Array] = ()  # one a coupled term
+    gap: float | None = None  # a true bound on objective − F*, where there is one
+    magnitude: float = 0.0  # of the terms that cancel in the objective
+    reach: Array | None = None  # a size for each entry of x, even where it is near zero
+    claim: Candidate | None = None  # what was judged, for the next method to start from
+    detail: str = ""  # the evidence, in words
+
+    status = property(lambda self: self.finding)  # transitional
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no other method need try."""
+        return self.finding in ("optimal", "infeasible", "unbounded", "unattained")
+
+
+UNDECIDED = Verdict("undecided")

@@ -1,0 +1,96 @@
+"""The last section of `explain`: which route a model takes, and why."""
+
+from __future__ import annotations
+
+from proxmodel.composite import Composite, Formula
+from proxmodel.report.document import Line
+from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.interior_point.cone_form import ConeForm
+from proxmodel.solvers.monitor import Budget, Options
+from proxmodel.solvers.routes import engine_for, first_route
+
+_STEP = Formula(
+    "x⁺ = prox(x − U⁻¹∇f(x))", r"x^+ = \operatorname{prox}_{g,U}(x - U^{-1}\nabla f(x))"
+)
+
+
+def method_lines(problem: Composite) -> list[Line]:
+    """What solver="auto" does with the problem, and what the textbook solvers do."""
+    if problem.contradiction is not None and problem.contradiction_margin > Options.tol:
+        return [Line([f"None is needed. The model is infeasible: {problem.contradiction}."])]
+    if problem.size == 0:
+        return [Line(["None is needed, because no variable is left to solve for."])]
+    textbook = "solver='dbb', 'bb', 'fista' and 'pg' "
+    if not problem.is_separable:
+        last = Line([textbook + "need the form f + g, and refuse this model."])
+    else:
+        last = Line([textbook + "repeat the plain step ", _STEP, " with nothing added."])
+    costs = Costs(problem)
+    steps = _ROUTES[first_route(problem, costs)](problem, costs)
+    return [Line([steps[0]]), *(Line([step], 1) for step in steps[1:]), last]
+
+
+def _rounds(problem: Composite, costs: Costs) -> list[str]:
+    has_faces = all(block.function.has_faces for block in problem.blocks)
+    is_exact = all(term.function.is_quadratic for term in problem.smooth)
+    return [
+        "solver='auto' works in rounds. In each one it:",
+        "picks a working set: the entries that are free to move, and those that most want to;"
+        if has_faces and problem.blocks
+        else "works on all the entries, because g does not single out a working set;",
+        "builds the quadratic model of f there, which is "
+        + ("exact for this f;" if is_exact else "checked by a line search;"),
+        "minimises that model plus g by diagonal Barzilai-Borwein (DBB) steps in Jacobi-scaled "
+        "coordinates, with restarted momentum when they are slow"
+        + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
+        "hands over to another route if progress stalls.",
+    ]
+
+
+def _linear(problem: Composite, costs: Costs) -> list[str]:
+    return [
+        "Since f is linear, solver='auto' needs no iteration: one linear minimisation over g.",
+        "It is the limit of the prox as the metric falls to zero, and for a polyhedron a vertex.",
+    ]
+
+
+def _engine(problem: Composite, costs: Costs) -> list[str]:
+    assert isinstance(costs.form, ConeForm)
+    cones, name = costs.form.cones, engine_for(costs, Budget(Options.max_iters)).name
+    counts = {
+        "equations": cones.zeros,
+        "inequalities": cones.nonnegs,
+        "second-order cones": len(cones.second_orders),
+        "exponential cones": cones.exponentials,
+        "power cones": len(cones.powers),
+        "semidefinite cones": len(cones.matrices),
+    }
+    listed = ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count)
+    return [
+        f"solver='auto' expects an outside engine to be quickest: interior point ({name}). It:",
+        f"has each function write its cone form ({listed or 'none is needed'});",
+        f"scales that, so that no unit matters, and calls {name};",
+        "settles the answer into g by one prox, which makes its zeros and bounds exact;",
+        "checks the optimality conditions, and takes a few Newton steps only if they fail.",
+    ]
+
+
+def _multipliers(problem: Composite, costs: Costs) -> list[str]:
+    cause = "its dense matrices would slow an interior-point engine down"
+    if isinstance(costs.form, str):
+        cause = costs.form
+    return [
+        f"Since {cause}, solver='auto' uses the proximal method of multipliers. It:",
+        "replaces each non-smooth term by its Moreau envelope, a smooth function that needs only "
+        "that term's own prox;",
+        "minimises the result by semismooth Newton steps;",
+        "updates the multipliers, and repeats until the terms agree on one point.",
+    ]
+
+
+_ROUTES = {
+    "working set": _rounds,
+    "linear": _linear,
+    "interior point": _engine,
+    "multipliers": _multipliers,
+}

@@ -1,0 +1,92 @@
+"""What each route should cost on a problem, in seconds of a typical core.
+
+The figures are counts of work, never readings of a clock, so the choice of route repeats exactly.
+They need only be right to a factor of a few: a route that overruns hands over.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from proxmodel.composite import Composite
+from proxmodel.cones import NoConeForm
+from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
+from proxmodel.linops.lazy import Stack, Sum
+from proxmodel.solvers.interior_point.cone_form import ConeForm
+
+_ENGINE_STEPS, _NEWTON_STEPS = 20, 100  # that a solve usually takes
+_SPARSE_FLOP, _DENSE_FLOP = 5e-10, 3e-11  # in a sparse factor, and in BLAS
+_ENGINE_ENTRY, _ENGINE_ROW = 4e-8, 5e-7  # a step's cost for each nonzero and each row
+_NEWTON_STEP, _NEWTON_ROW = 1.5e-3, 1e-6  # the same for the multipliers, which run in Python
+_GRADIENT_STEP, _PRODUCT = 1e-5, 5e-10  # a step on a working set, and each entry that it reads
+
+
+class Costs:
+    """The estimates for one problem, each worked out only if it is asked for."""
+
+    def __init__(self, problem: Composite) -> None:
+        self.problem = problem
+
+    @cached_property
+    def _rows(self) -> int:
+        return self.problem.size + sum(term.function.size for term in self.problem.terms)
+
+    @cached_property
+    def _entries(self) -> float:
+        return sum(term.operator.entries for term in self.problem.terms)
+
+    @cached_property
+    def form(self) -> ConeForm | str:
+        """The cone form, or why the engine cannot serve."""
+        for term in self.problem.terms:
+            if term.operator.entries == np.inf:
+                return "a matrix-free operator is never written out as a matrix"
+        if self._entries > MAX_DENSE_ENTRIES:
+            return f"its matrices would have {self._entries:.1e} entries"
+        try:
+            return ConeForm([term.function for term in self.problem.terms])
+        except NoConeForm as reason:
+            return str(reason)
+
+    @cached_property
+    def _flops(self) -> float:
+        """Of the products that put the rows' Gram matrices together."""
+        return sum(_gram_flops(term.operator) for term in self.problem.terms)
+
+    @cached_property
+    def engine(self) -> float:
+        """A whole solve by the interior-point engine; inf if it cannot serve."""
+        if isinstance(form := self.form, str):
+            return np.inf
+        step = _ENGINE_ROW * (self._rows + len(form.rows)) + _ENGINE_ENTRY * self._entries
+        step += _SPARSE_FLOP * self._flops
+        for _, Q in form.forms:
+            step += _ENGINE_ENTRY * Q.size + _SPARSE_FLOP * Q.size**2 / Q.shape[0] / 6
+        for order in form.cones.matrices:
+            step += _ENGINE_ENTRY * order**4 / 8 + _DENSE_FLOP * order**6 / 24
+        return _ENGINE_STEPS * step
+
+    @property
+    def newton_step(self) -> float:
+        """One step of the method of multipliers."""
+        return _NEWTON_STEP + _NEWTON_ROW * self._rows + _DENSE_FLOP * self._flops
+
+    @property
+    def multipliers(self) -> float:
+        """A whole solve by that method."""
+        return _NEWTON_STEPS * self.newton_step
+
+    @property
+    def gradient_step(self) -> float:
+        """One step on a working set."""
+        return _GRADIENT_STEP + _PRODUCT * min(self._entries, self.problem.size**2)
+
+
+def _gram_flops(operator: LinOp) -> float:
+    if isinstance(operator, Sum | Stack):
+        return sum(map(_gram_flops, operator.parts))
+    entries = operator.cost if operator.entries == np.inf else operator.entries
+    height, width = operator.shape
+    return entries * min(entries / max(height, 1), height) if height * width else 0.0

@@ -1,0 +1,175 @@
+"""The outside engines, behind one interface. What they say of their own answer is only a hint."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel.linops import Array
+from proxmodel.solvers.interior_point.scaled import Scaled
+
+Hint = Literal["solution", "infeasible", "unbounded", "stopped", "unsure"]
+Watch = Callable[[int, float, float], bool]  # iteration, objective, error → whether to stop
+
+_NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
+_FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
+_PIQP_STEPS = 100  # it seldom recovers after these
+_RAY_ACCURACY = 1e-13  # as the judge takes a ray only where its sums vanish to about rounding
+
+
+class EngineFailure(Exception):
+    """The engine refused its input, or broke down."""
+
+
+class Answer(NamedTuple):
+    """A point and duals of the scaled programme, or a ray in one of the two."""
+
+    hint: Hint
+    u: Array
+    duals: Array
+    iterations: int
+    slacks: Array | None = None  # strictly inside the cones, and within the accuracy of Au + b
+
+
+class Engine:
+    """An engine that has been set up for one scaled programme."""
+
+    name: str
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled = scaled
+        self._solver: Any = None
+
+    def solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
+        """Solve with the present offsets and costs. A second call only updates those."""
+        try:
+            answer = self._solve(accuracy, max_iters, watch)
+        except (KeyboardInterrupt, SystemExit, MemoryError):
+            raise
+        except BaseException as error:  # a panic in Rust is not an `Exception`
+            self._solver = None
+            raise EngineFailure(f"{self.name} failed: {error}") from None
+        if not (np.isfinite(answer.u).all() and np.isfinite(answer.duals).all()):
+            raise EngineFailure(f"{self.name} overflowed")
+        return answer
+
+    def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
+        raise NotImplementedError
+
+
+class Clarabel(Engine):
+    """Takes every cone, finds rays, and can be watched and stopped."""
+
+    name = "Clarabel"
+
+    def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
+        import clarabel
+
+        scaled, settings = self.scaled, clarabel.DefaultSettings()
+        settings.verbose, settings.max_iter, settings.presolve_enable = False, max_iters, False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy / _NORMWISE
+        settings.tol_infeas_abs = settings.tol_infeas_rel = _RAY_ACCURACY
+        if self._solver is not None and self._solver.is_data_update_allowed():
+            self._solver.update(q=scaled.q.tolist(), b=scaled.b.tolist(), settings=settings)
+        else:
+            cones, A = self._cones(clarabel), _Lists(-scaled.A.tocsc())
+            self._solver = clarabel.DefaultSolver(
+                _Lists(scaled.P), scaled.q.tolist(), A, scaled.b.tolist(), cones, settings
+            )
+
+        def hook(info: Any) -> bool:
+            error = max(min(info.gap_abs, info.gap_rel), info.res_primal, info.res_dual)
+            return watch(info.iterations, info.cost_primal, error)
+
+        self._solver.set_termination_callback(hook)
+        try:
+            solution = self._solver.solve()
+        finally:
+            self._solver.unset_termination_callback()
+        hints: dict[str, Hint] = {
+            "Solved": "solution",
+            "PrimalInfeasible": "infeasible",
+            "DualInfeasible": "unbounded",
+            "CallbackTerminated": "stopped",
+        }
+        hint = hints.get(str(solution.status).removeprefix("Almost"), "unsure")
+        slacks = (
+            np.array(solution.s) if scaled.cones.exponentials + len(scaled.cones.powers) else None
+        )
+        return Answer(hint, np.array(solution.x), np.array(solution.z), solution.iterations, slacks)
+
+    def _cones(self, clarabel: Any) -> list[Any]:
+        cones = self.scaled.cones
+        return [
+            *[clarabel.ZeroConeT(cones.zeros)] * (cones.zeros > 0),
+            *[clarabel.NonnegativeConeT(cones.nonnegs)] * (cones.nonnegs > 0),
+            *map(clarabel.SecondOrderConeT, cones.second_orders.tolist()),
+            *[clarabel.ExponentialConeT()] * cones.exponentials,
+            *map(clarabel.PowerConeT, cones.powers.tolist()),
+            *map(clarabel.PSDTriangleConeT, cones.matrices),
+        ]
+
+
+class _Lists:
+    """A sparse matrix with lists for arrays, which Clarabel reads several times faster."""
+
+    has_canonical_format = True
+
+    def __init__(self, matrix: Any) -> None:
+        matrix.sum_duplicates()
+        self.shape, self.data = matrix.shape, matrix.data.tolist()
+        self.indices, self.indptr = matrix.indices.tolist(), matrix.indptr.tolist()
+
+
+class PIQP(Engine):
+    """Takes linear and quadratic programmes, at about twice the speed, but cannot be stopped."""
+
+    name = "PIQP"
+
+    def __init__(self, scaled: Scaled) -> None:
+        super().__init__(scaled)
+        A, zeros = scaled.A, scaled.cones.zeros
+        # A row with one entry is a bound, which PIQP keeps out of its matrix. A column has two.
+        single = zeros + np.flatnonzero(np.diff(A.indptr[zeros:]) == 1)
+        single = single[np.abs(A.data[A.indptr[single]]) > _FAINT]
+        sides = 2 * A.indices[A.indptr[single]] + (A.data[A.indptr[single]] < 0)
+        self._sides, first = np.unique(sides, return_index=True)
+        self._bounds = single[first]
+        self._factors = A.data[A.indptr[self._bounds]]
+        is_general = np.arange(A.shape[0]) >= zeros
+        is_general[self._bounds] = False
+        self._general = np.flatnonzero(is_general)
+
+    def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
+        import piqp
+
+        scaled, zeros, general = self.scaled, self.scaled.cones.zeros, self._general
+        ends = np.tile([-np.inf, np.inf], len(scaled.q))
+        ends[self._sides] = -scaled.b[self._bounds] / self._factors
+        data = {"c": scaled.q, "x_l": ends[::2].copy(), "x_u": ends[1::2].copy()}
+        data |= {"b": -scaled.b[:zeros]} if zeros else {}
+        data |= {"h_l": -scaled.b[general]} if len(general) else {}
+        is_new = self._solver is None
+        self._solver = solver = piqp.SparseSolver() if is_new else self._solver
+        settings = solver.settings
+        settings.max_iter = min(max_iters, _PIQP_STEPS)
+        settings.eps_abs, settings.eps_rel = accuracy, accuracy / 100
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = accuracy
+        if is_new:
+            matrices = {"A": slice(zeros)} if zeros else {}
+            matrices |= {"G": general} if len(general) else {}  # type: ignore[dict-item]
+            data |= {name: sp.csc_matrix(scaled.A[rows]) for name, rows in matrices.items()}
+            solver.setup(scaled.P, **data)
+        else:
+            solver.update(**data)
+        is_solved, result = solver.solve() == piqp.PIQP_SOLVED, solver.result
+        duals = np.empty(len(scaled.b))
+        duals[:zeros], duals[general] = -result.y, result.z_l
+        walls = np.column_stack([result.z_bl, result.z_bu]).ravel()
+        duals[self._bounds] = walls[self._sides] / np.abs(self._factors)
+        return Answer(
+            "solution" if is_solved else "unsure", np.array(result.x), duals, result.info.iter
+        )

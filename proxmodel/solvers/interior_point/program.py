@@ -1,0 +1,175 @@
+"""The cone programme of a problem: its cone form, with z = Kx + c put in.
+
+    minimize  qᵀu + ½ uᵀPu     subject to     Au + b ∈ K,       u = [x; t; lifted rows]
+
+A row of K is substituted where that keeps the matrices sparse, and else gets a variable of its own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxmodel import linops
+from proxmodel.composite import Composite
+from proxmodel.cones import Linear
+from proxmodel.linalg.gram import weighted_gram
+from proxmodel.linalg.scaling import Units
+from proxmodel.linops import Array, Matrix
+from proxmodel.linops.lazy import joined_triplets
+from proxmodel.solvers.interior_point.cone_form import ConeForm, as_matrix
+
+_LIFT_COST = 6  # nonzeros that a new variable and its equation are worth
+_TALL = 2  # rows a column, from which a dense least-squares term is smaller as its Gram matrix
+
+
+class Substitution(NamedTuple):
+    """v = Su + s, and the matrices that follow. None of it depends on an offset or a cost."""
+
+    S: Matrix
+    lifted: Array  # the entries of z that have variables of their own
+    A: Matrix  # in coordinate form
+    P: Matrix  # the same, with both triangles
+
+
+class Program:
+    """`reused` is the last programme of the same model, whose matrices may still hold."""
+
+    def __init__(self, problem: Composite, form: ConeForm, reused: Program | None = None) -> None:
+        self.problem, self.form = problem, form
+        is_same = reused is not None and _has_same_matrices(self, reused)
+        self.matrices: Substitution = reused.matrices if reused and is_same else self._substitute()
+        S, lifted, self.A, self.P = self.matrices
+        self._shift = np.zeros(form.size)
+        offsets = np.concatenate([np.zeros(0), *(term.offset for term in problem.terms)])
+        self._shift[: form.arguments] = offsets
+        self._shift[lifted] = 0.0
+        self.b = np.concatenate([offsets[lifted], _at(form.rows, self._shift)])
+        self.q = self.gradient(np.zeros(S.shape[1]))
+        count, (first, second, share, units) = len(lifted), form.units
+        own = np.concatenate([units + np.arange(count), first])
+        other = own if second is first else np.concatenate([own[:count], second])
+        self.units = Units(own, other, np.concatenate([np.ones(count), share]), units + count)
+        zeros, rotated = form.cones.zeros + count, form.cones.rotated + count
+        self.cones = form.cones._replace(zeros=zeros, rotated=rotated)
+
+    def _pull(self, v: Array) -> Array:
+        """The gradient of the cone form's objective."""
+        form = self.form
+        pull = form.q + _back(form.squared, 2 * form.weights * _at(form.squared, v), form.size)
+        for z, Q in form.forms:
+            pull += _back(z, 2 * (Q @ _at(z, v)), form.size)
+        return pull
+
+    def value(self, u: Array) -> float:
+        """The problem's objective, if the heights in u are as low as they can be."""
+        form, problem, v = self.form, self.problem, self.matrices.S @ u + self._shift
+        value = form.q @ v + form.weights @ _at(form.squared, v) ** 2
+        value += sum(_at(z, v) @ (Q @ _at(z, v)) for z, Q in form.forms)
+        value += 0.0 if problem.linear is None else problem.linear @ u[: problem.size]
+        return float(value) + form.constant + problem.constant
+
+    def gradient(self, u: Array) -> Array:
+        """q + Pu, without the cancellation between the two."""
+        S, linear = self.matrices.S, self.problem.linear
+        gradient = self._pull(S @ u + self._shift) @ S
+        if linear is not None:
+            gradient[: len(linear)] += linear
+        return gradient
+
+    def slopes(self, u: Array | None, duals: Array) -> list[Array]:
+        """Each term's multiplier, given the duals of the cones. Without u, those of a ray."""
+        form, (S, lifted, _, _) = self.form, self.matrices
+        pull = -_back(form.rows, duals[len(lifted) :], form.size)
+        if u is not None:
+            pull += self._pull(S @ u + self._shift)
+        pull[lifted] = -duals[: len(lifted)]
+        ends = np.cumsum([term.function.size for term in self.problem.terms], dtype=np.intp)
+        return np.split(pull, ends)[:-1]
+
+    def _substitute(self) -> Substitution:
+        problem, form, n = self.problem, self.form, self.problem.size
+        operators = [term.operator for term in problem.terms] or [linops.Gather.zero(0, n)]
+        tops = np.cumsum([0] + [operator.shape[0] for operator in operators])
+        rows, columns, values = joined_triplets(operators, tops[:-1].tolist())
+        is_lifted = self._lifting(rows, columns)
+        lifted, moves = np.flatnonzero(is_lifted), is_lifted[rows]
+        # A variable that nothing reads, such as the bound on a square in the objective, is dropped.
+        is_own = form.q != 0
+        for part in (form.rows, form.squared, *(z for z, _ in form.forms)):
+            is_own[part.columns] = True
+        own = np.concatenate([form.arguments + np.flatnonzero(is_own[form.arguments :]), lifted])
+        width, places = n + len(own), n + np.arange(len(own))
+        stay = ~moves if len(lifted) else slice(None)
+        where = np.concatenate([rows[stay], own]), np.concatenate([columns[stay], places])
+        S = sp.csr_array((np.append(values[stay], np.ones(len(own))), where), (form.size, width))
+        cones, count = (as_matrix(form.rows, form.size) @ S).tocoo(), len(lifted)
+        order = np.cumsum(is_lifted) - 1
+        where = (
+            np.concatenate([order[rows[moves]], np.arange(count), cones.row + count]),
+            np.concatenate([columns[moves], places[len(own) - count :], cones.col]),
+        )
+        data = np.concatenate([values[moves], -np.ones(count), cones.data])
+        A = sp.coo_array((data, where), (count + len(form.rows), width))
+        return Substitution(S, lifted, A, self._hessian(S))
+
+    def _lifting(self, rows: Array, columns: Array) -> Array:
+        """Mask of the rows of K that would fill the matrices if they were substituted."""
+        form, height = self.form, self.form.arguments
+        lengths = np.bincount(rows, minlength=height)
+        uses = np.bincount(form.rows.columns, minlength=form.size)[:height]
+        is_lifted = (uses - 1) * (lengths - 1) > _LIFT_COST
+        for z in (form.squared, *(z for z, _ in form.forms)):
+            is_squared = np.bincount(z.columns, minlength=form.size)[:height] > 0
+            if (is_long := is_squared & (lengths * (lengths - 1) > _LIFT_COST)).any():
+                width = np.count_nonzero(np.bincount(columns[is_long[rows]]))
+                is_lifted |= is_long & (_TALL * width**2 > lengths[is_long].sum())
+        return is_lifted
+
+    def _hessian(self, S: Matrix) -> Matrix:
+        form, width = self.form, S.shape[1]
+        parts: list[Matrix] = []
+        if len(form.squared):
+            parts.append(_gram(as_matrix(form.squared, form.size) @ S, 2 * form.weights))
+        for z, Q in form.forms:
+            rows = as_matrix(z, form.size) @ S
+            parts.append(rows.T @ (sp.csr_array(2 * Q) @ rows))
+        return sp.coo_array(sum(parts[1:], start=parts[0]) if parts else (width, width))
+
+
+def _gram(rows: Matrix, weights: Array) -> Matrix:
+    used = np.flatnonzero(np.bincount(rows.indices))
+    if rows.nnz < max(linops.SMALL, rows.shape[0] * len(used) / 4):
+        return rows.T @ linops.scale_rows(rows, weights)
+    gram = sp.coo_array(weighted_gram(rows[:, used].toarray(), weights))
+    return sp.csr_array((gram.data, (used[gram.row], used[gram.col])), (rows.shape[1],) * 2)
+
+
+def _at(rows: Linear, v: Array) -> Array:
+    return np.bincount(rows.rows, rows.values * v[rows.columns], len(rows)) + rows.offset
+
+
+def _back(rows: Linear, y: Array, size: int) -> Array:
+    return np.bincount(rows.columns, rows.values * y[rows.rows], size).astype(float)
+
+
+def _has_same_matrices(new: Program, old: Program) -> bool:
+    def coefficients(program: Program) -> list[object]:
+        form = program.form
+        arrays: list[object] = [form.size, form.weights, form.q != 0, *form.cones]
+        for z in (form.rows, form.squared, *(z for z, _ in form.forms)):
+            arrays += [z.rows, z.columns, z.values]
+        for _, Q in form.forms:
+            arrays += linops.from_matrix(Q).triplets()
+        return [*arrays, program.problem.size, len(program.problem.terms)]
+
+    these, those = coefficients(new), coefficients(old)
+    if len(these) != len(those) or not all(map(np.array_equal, these, those)):  # type: ignore[arg-type]
+        return False
+    return all(
+        a.operator is b.operator
+        or all(map(np.array_equal, *(t.operator.triplets() for t in (a, b))))
+        for a, b in zip(new.problem.terms, old.problem.terms, strict=True)
+    )

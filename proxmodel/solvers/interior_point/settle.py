@@ -1,0 +1,55 @@
+"""From the engine's answer, which is strictly inside every cone, to points with exact zeros."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxmodel.certify.claims import Candidate
+from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.settle import settled
+from proxmodel.solvers.interior_point.engines import Answer
+from proxmodel.solvers.interior_point.scaled import Scaled
+
+# An entry goes to its kink or bound where its multiplier outweighs its distance by this factor.
+# The first trusts every sign of that; the later ones leave the doubtful entries where they are.
+_STIFFNESS = (1.0, 1e3, 1e7, 1e40)
+_NOISE = 1e-8  # of the scaled point: below this, the engine cannot tell an entry from zero
+
+
+def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candidate]:
+    """Points near the answer and in the domain of g, the sparsest first."""
+    program, (columns, _, objective) = scaled.program, scaled.scaling
+    problem, u = program.problem, scaled.point(_inside_cones(scaled, answer))
+    x, sizes = u[: problem.size], columns[: problem.size]
+    slopes = program.slopes(u, scaled.duals(answer.duals))
+    claim = Candidate(x, slopes, [term.argument(x) for term in problem.terms])
+    metric = objective / sizes**2
+    for stiffness in _STIFFNESS if problem.blocks else _STIFFNESS[:1]:
+        point = settled(problem, g, x, slopes, stiffness * metric)
+        yield claim._replace(x=point)
+        if stiffness == _STIFFNESS[0] and (is_noise := np.abs(x) < _NOISE * sizes).any():
+            cleaned = settled(problem, g, np.where(is_noise, 0.0, x), slopes, metric)
+            yield claim._replace(x=cleaned)
+
+
+def _inside_cones(scaled: Scaled, answer: Answer) -> Array:
+    """The point, with each variable that a curved cone needs positive read from that cone's slack.
+
+    An error of 1e-11 is nothing to the engine, but it is everything to the logarithm of 1e-13.
+    """
+    if answer.slacks is None:
+        return answer.u
+    cones, A = scaled.cones, scaled.A
+    exponential = cones.exponential_rows
+    power = cones.first_curved + 3 * (cones.exponentials + np.arange(len(cones.powers)))
+    rows = np.concatenate([exponential + 1, exponential + 2, power, power + 1])
+    rows = rows[A.indptr[rows + 1] - A.indptr[rows] == 1]
+    rows = rows[np.argsort(answer.slacks[rows])[::-1]]  # the smallest has the last word
+    u, at = answer.u.copy(), A.indptr[rows]
+    wanted = (answer.slacks[rows] - scaled.b[rows]) / A.data[at]
+    is_near = np.abs(wanted - u[A.indices[at]]) < _NOISE
+    u[A.indices[at][is_near]] = wanted[is_near]
+    return u

@@ -1,0 +1,70 @@
+"""Which entries a round works on: those that are free, and those that most want to move."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.linops import Array
+from proxmodel.objective.separable import Separable
+from proxmodel.objective.smooth import Point
+
+_LEAST, _LEAST_IF_SMALL = 120, 25  # new entries a round
+_GROWTH = 0.7  # the same, as a share of the free entries, if that is more
+_NEARLY = 1.1  # an entry that would move under this multiple of its force may as well come too
+
+
+class WorkingSet:
+    """The present `entries`, and whether they hold every violator."""
+
+    def __init__(self, g: Separable, is_small: bool, suits_whole: bool) -> None:
+        self.g, self._least = g, _LEAST_IF_SMALL if is_small else _LEAST
+        self._suits_whole = suits_whole
+        self.entries, self.is_complete = np.zeros(0, np.intp), False
+
+    def holds(self, scores: Array) -> bool:
+        """Whether nothing outside the set wants to move."""
+        inside = np.count_nonzero(scores[self.entries])
+        return len(self.entries) > 0 and inside == np.count_nonzero(scores)
+
+    def renew(self, point: Point, scores: Array) -> None:
+        """Choose the set for the next round."""
+        size, last = self.g.size, len(self.entries)
+        if last < size or not self._suits_whole:
+            self.entries, self.is_complete = choose_entries(
+                point, self.g, scores, self._least, last
+            )
+        if self._suits_whole and last and 4 * len(self.entries) > size:
+            self.entries, self.is_complete = np.arange(size), True
+
+
+def violations(point: Point, g: Separable) -> Array:
+    """How much each entry wants to move; a lot, for all anyone knows, if g has no faces."""
+    return g.violation(point.x, -point.gradient) if g.has_faces else np.ones(g.size)
+
+
+def choose_entries(
+    point: Point, g: Separable, scores: Array, least: int, last: int
+) -> tuple[Array, bool]:
+    """The free entries and the worst violators, and whether that is every violator."""
+    if not g.has_faces or not g.blocks or g.size <= least:
+        return np.arange(g.size), True
+    chosen = g.free(point.x)
+    count = int(np.count_nonzero(chosen))
+    is_full = count > 0.9 * last > 0  # the last set was far too small
+    room = max(least, int(_GROWTH * count * (2 if is_full else 1)))
+    violators = _worst(scores, chosen, room)
+    chosen[violators] = True
+    if 0 < len(violators) < room // 2:
+        spare = min(room - len(violators), 10 + count // 4)
+        chosen[_worst(g.violation(point.x, -_NEARLY * point.gradient), chosen, spare)] = True
+    chosen[0] |= count + len(violators) == 0
+    return np.flatnonzero(chosen), len(violators) < room
+
+
+def _worst(scores: Array, excluded: Array, count: int) -> Array:
+    """About `count` entries with the largest positive scores; ties stay together."""
+    candidates = np.flatnonzero((scores > 0) > excluded)
+    if len(candidates) <= count:
+        return candidates
+    scores = scores[candidates]
+    return candidates[scores >= np.partition(scores, -count)[-count]]

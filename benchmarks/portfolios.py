@@ -183,7 +183,7 @@ def main() -> int:
     warnings.simplefilter("ignore")
     pm.register_cvxpy()
 
-    record, ratios, wrong = {}, [], 0
+    record, ratios = {}, []
     header = ["Model", "Solves", "proxmodel", "Clarabel", "Ratio", "Values differ by", "Status"]
     print(table(header, []))
     for name in names:
@@ -192,20 +192,21 @@ def main() -> int:
         theirs = measure(model, clock, args.runs)
         record[name] = {"proxmodel": ours, "clarabel": theirs}
         difference, agrees = disagreement(ours, theirs)
-        wrong += not agrees
-        ratios.append(theirs["seconds"] / ours["seconds"] if ours["seconds"] else np.nan)
+        if agrees:  # a solve that gave up early has no speed
+            ratios.append(theirs["seconds"] / ours["seconds"])
         statuses = " / ".join(", ".join(dict.fromkeys(r["statuses"])) for r in (ours, theirs))
         times = duration(ours["seconds"]), duration(theirs["seconds"])
         verdict = f"{difference:.0e}" + ("" if agrees else " (FAILS)")
-        row = [name, len(theirs["values"]), *times, number(ratios[-1]), verdict, statuses]
+        ratio = number(ratios[-1]) if agrees else "-"
+        row = [name, len(theirs["values"]), *times, ratio, verdict, statuses]
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     if len(names) == len(MODELS) and not args.cpu_time:
         store.write("portfolios", record)
-    print(
-        f"\nGeometric mean {number(np.exp(np.mean(np.log(ratios))))}, lowest "
-        f"{number(np.min(ratios))}. {len(names) - wrong} of {len(names)} agree with Clarabel."
-    )
-    return int(wrong > 0)
+    print(f"\n{len(ratios)} of {len(names)} agree with Clarabel.")
+    if ratios:
+        mean, lowest = number(statistics.geometric_mean(ratios)), number(min(ratios))
+        print(f"Over those, the geometric mean of the ratios is {mean}, and the lowest {lowest}.")
+    return int(len(ratios) < len(names))
 
 
 if __name__ == "__main__":

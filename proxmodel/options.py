@@ -16,10 +16,9 @@ from proxmodel.bridge.foreign_options import (
 )
 from proxmodel.errors import DataError, UnsupportedError, warn
 from proxmodel.solvers.monitor import Options
+from proxmodel.solvers.routes import ROUTES
 from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.textbook.states import TEXTBOOK_SOLVERS
-
-ROUTES = ("auto", "multipliers", "interior_point")
 
 
 def installed_solvers() -> list[str]:

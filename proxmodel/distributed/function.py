@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxmodel.composite import Composite, Formula, Function, Term
+from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.distributed import rays, worker
 from proxmodel.distributed.engine import Answer, Traffic, round_trip
 from proxmodel.distributed.loss import WHOLE_WIDTH, Loss
 from proxmodel.linops import Array, Matrix, Symmetric
-from proxmodel.solvers.certificates import all_terms
 
 _MAX_COLUMNS = 4000  # of the Gram matrices that find a point in the domain, or a ray
 
@@ -81,6 +81,9 @@ class RemoteSum(Function):
         members = [member._replace(weight=weight * member.weight) for member in self.members]
         return RemoteSum(self.size, members, self.traffic)
 
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        raise NoConeForm("Dask data stays on its workers")
+
     def interior_point(self) -> Array | None:
         return self._aimed
 
@@ -100,7 +103,7 @@ class RemoteSum(Function):
     def runs_away(self, problem: Composite, x: Array) -> bool:
         """Whether some rows keep falling along a ray from x on which nothing rises."""
         own = next(term for term in problem.smooth if term.function is self)
-        local, z = [term for term in all_terms(problem) if term is not own], own.argument(x)
+        local, z = [term for term in problem.terms if term is not own], own.argument(x)
         fades = any(rays.fading(t, t.argument(x)).any() for t in local if t.function.is_smooth)
         if not (fades or any(sample["fading"] for sample in self.samples(z))):
             return False

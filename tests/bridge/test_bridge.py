@@ -353,9 +353,10 @@ def test_infeasible_and_unbounded_clear_the_last_solution():
 
 
 def test_a_failed_solve_raises_cvxpys_error(monkeypatch):
-    monkeypatch.setattr("proxmodel.run.status_and_advice", lambda *_: ("solver_error", ""))
-    with pytest.raises(cp.SolverError, match="proxmodel failed"):
+    monkeypatch.setattr(pm.Problem, "status", "solver_error")
+    with pytest.raises(cp.SolverError, match="proxmodel failed") as caught:
         constrained(cp).solve(method="proxmodel")
+    assert isinstance(caught.value, pm.SolverError)
 
 
 def test_a_variable_that_drops_out_still_gets_a_value():

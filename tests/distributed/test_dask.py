@@ -248,6 +248,12 @@ def test_uses_that_need_all_the_rows_are_refused(text, reason):
         model(text, DATA | {"A": chunked(A)}).solve()
 
 
+def test_the_interior_point_route_says_why_it_cannot_serve():
+    problem = model(MODELS[0], DATA | {"A": chunked(A)})
+    with pytest.raises(pm.ProxmodelError, match="Dask data stays on its workers"):
+        problem.solve(solver="interior_point")
+
+
 def test_constraints_and_cvxpy_are_refused():
     x = pm.Variable(COLUMNS)
     with pytest.raises(pm.UnsupportedError, match="The constraint"):

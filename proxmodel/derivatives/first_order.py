@@ -11,6 +11,7 @@ of φ here is its tangent. Its curvature and kinks go to the linear system.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ from proxmodel.atoms.base import Atom, Entrywise
 from proxmodel.atoms.quadratic import QuadForm
 from proxmodel.derivatives.graph import Site, flat, shaped, totals
 from proxmodel.derivatives.optimum import Rest, rest_at
-from proxmodel.errors import ProxmodelError
+from proxmodel.errors import ProxmodelError, UnsupportedError
 from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Affine
 from proxmodel.expressions.arithmetic import Divide, Multiply
 from proxmodel.expressions.leaves import trusted
-from proxmodel.linops import Array, Matrix
+from proxmodel.linops import MAX_DENSE_ENTRIES, Array, Matrix
 
 _STEP = 6e-6  # the cube root of rounding, where a central difference is at its best
 _LEAST_SIZE = 1e-3  # of an entry, against the largest, so that an entry at 0 still has a step
@@ -36,47 +37,45 @@ def tangent(site: Site, rest: Rest) -> tuple[Expression, Expression]:
     """The stand-in for the site's atom, and z − Pδ."""
     atom = site.atom
     assert atom is not None
-    owners, argument = site.owners[site.blocks], site.argument
+    owners = site.owners[site.blocks]
     level = _heights(site, site.function.values(rest.z)) - np.bincount(owners, rest.slope * rest.z)
-    total: Expression = trusted(level if atom.size > 1 else level[0])
-    for position in range(len(atom.args) if atom.arity is None else atom.arity, len(atom.args)):
-        setting = atom.args[position]
-        if not setting.parametric:
-            continue
-        step = site.argument - trusted(rest.z)
-        if isinstance(atom, QuadForm):  # exactly, since its matrix has too many entries to try
-            change, z = setting - trusted(setting.matrix()), trusted(rest.z)
-            change = change if atom.bend == 1 else -change
-            total = total + (change @ z) @ argument + (z @ change) @ step
+    argument, changes = moved_by_settings(site, rest)
+    total = totals(owners, rest.slope, argument) + trusted(level if atom.size > 1 else level[0])
+    total = sum(changes, total)
+    return shaped(-total if atom.bend == -1 else total, atom.shape), argument
+
+
+def moved_by_settings(site: Site, rest: Rest) -> tuple[Expression, list[Expression]]:
+    """z − Pδ, and for each setting (Tδ)ᵀ(z − z₀) + Vδ."""
+    argument, changes = site.argument, []
+    for place, setting in site.settings.items():
+        z = trusted(rest.z)
+        step = site.argument - z
+        if isinstance(site.atom, QuadForm):  # exactly, as its matrix has too many entries to try
+            change = setting - trusted(setting.matrix())
+            change = change if site.atom.bend == 1 else -change
+            changes.append((change @ z) @ site.argument + (z @ change) @ step)
             continue
         delta = flat(setting) - trusted(np.ravel(setting.array()))
-        shift, tilt, rise = (trusted(m) @ delta for m in _setting_rates(site, rest, position))
-        argument = argument - shift
-        total = total + totals(owners, np.ones(len(owners)), Multiply(tilt, step)) + rise
-    total = total + totals(owners, rest.slope, argument)
-    return shaped(-total if atom.bend == -1 else total, atom.shape), argument
+        is_diagonal = _acts_entrywise(site.atom, setting)
+        rates = _jacobians(partial(_rest_with, site, rest, place), setting.array(), is_diagonal)
+        shift, tilt, rise = (trusted(rate) @ delta for rate in rates)
+        argument, owners = argument - shift, site.owners[site.blocks]
+        changes.append(totals(owners, np.ones(len(owners)), Multiply(tilt, step)) + rise)
+    return argument, changes
+
+
+def _rest_with(site: Site, rest: Rest, place: Any, value: Array) -> list[Array]:
+    """The site's point, slope and value when a setting has this value."""
+    function, (z, slope, metric) = site.function_with(place, value), rest
+    if metric is None:
+        return [z, function.gradient(z), _heights(site, function.values(z))]
+    p = function.prox(z + slope / metric, metric)
+    return [p, slope + metric * (z - p), _heights(site, function.values(p))]
 
 
 def _heights(site: Site, values: Array) -> Array:
     return np.bincount(site.owners, np.nan_to_num(values, posinf=0.0))
-
-
-def _setting_rates(site: Site, rest: Rest, position: int) -> list[Matrix]:
-    """P, T and V, from how the site's rest moves when the setting does."""
-    atom, (z, slope, metric) = site.atom, rest
-    assert atom is not None
-
-    def rest_with(value: Array) -> list[Array]:
-        args = [*atom.args[:position], trusted(value[()]), *atom.args[position + 1 :]]
-        rebuilt: Any = atom.rebuild(args)
-        function = rebuilt.entries_function()
-        if metric is None:
-            return [z, function.gradient(z), _heights(site, function.values(z))]
-        p = function.prox(z + slope / metric, metric)
-        return [p, slope + metric * (z - p), _heights(site, function.values(p))]
-
-    setting = atom.args[position]
-    return _jacobians(rest_with, setting.array(), _acts_entrywise(atom, setting))
 
 
 def parametric_tangent(node: Expression) -> Expression | None:
@@ -93,9 +92,11 @@ def parametric_tangent(node: Expression) -> Expression | None:
         if node.simplified:
             return node.simplified.expression
         sizes = [a.size for a in node.args if a.parametric and not _acts_entrywise(node, a)]
-        if sum(sizes) > _MAX_DIFFERENCES:
+        if sum(sizes) > _MAX_DIFFERENCES and type(node).function is not Atom.function:
             site = Site.of_atom(node)
             return tangent(site, rest_at(site.function, site.argument.array()))[0]
+        if sum(sizes) * node.size > MAX_DENSE_ENTRIES:
+            raise UnsupportedError(f"{node} has too many entries to be differentiated.")
     values = [arg.array() for arg in node.args]
     total: Expression = trusted(np.zeros(node.size))  # a constant's value is never read from here
     for position, arg in enumerate(node.args):
@@ -109,7 +110,7 @@ def parametric_tangent(node: Expression) -> Expression | None:
     return shaped(total, node.shape)
 
 
-def _acts_entrywise(node: Expression, arg: Expression) -> bool:
+def _acts_entrywise(node: Expression | None, arg: Expression) -> bool:
     return isinstance(node, Entrywise) and arg.shape == node.shape
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.atoms.base import Atom, Reduction
+from proxmodel.atoms.cone import Cone
 from proxmodel.atoms.indicators import Indicator
 from proxmodel.composite import Function
+from proxmodel.errors import UnsupportedError
 from proxmodel.expressions import Constraint, Expression, Variable
 from proxmodel.expressions.constraints import Inequality, Semidefinite
 from proxmodel.expressions.leaves import trusted
@@ -28,6 +31,7 @@ class Site:
     function: Function
     argument: Expression  # flat
     atom: Atom | None = None
+    cone: Cone | None = None
 
     @classmethod
     def of_atom(cls, atom: Atom) -> Site:
@@ -39,10 +43,33 @@ class Site:
     def of_constraint(cls, constraint: Constraint) -> list[Site]:
         """The indicator of the constraint, or one for each matrix of a batch."""
         excess = constraint.expr
+        if isinstance(constraint, Cone):
+            return [cls(constraint.function(), constraint.args[0], cone=constraint)]
         if isinstance(constraint, Semidefinite):
             return [cls(SemidefiniteCone(m.shape[0]), flat(m)) for m, _ in constraint.matrices()]
         lower = -np.inf if isinstance(constraint, Inequality) else 0.0
         return [cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))]
+
+    @property
+    def settings(self) -> dict[Any, Expression]:
+        """The constants of φ that hold a parameter, such as the M of `huber`, by their places."""
+        found = {} if self.cone is None else self.cone.settings
+        if self.atom is not None and self.atom.arity is not None:
+            found = dict(list(enumerate(self.atom.args))[self.atom.arity :])
+        return {place: s for place, s in found.items() if getattr(s, "parametric", False)}
+
+    def function_with(self, place: Any, value: Array) -> Function:
+        """φ with another value for one of its settings."""
+        setting = trusted(value[()])
+        if self.cone is not None:
+            return type(self.cone)(
+                *self.cone.parts, **self.cone.settings | {place: setting}
+            ).function()
+        assert self.atom is not None
+        twin: Any = self.atom.rebuild(
+            [*self.atom.args[:place], setting, *self.atom.args[place + 1 :]]
+        )
+        return twin.entries_function()
 
     @cached_property
     def blocks(self) -> Array:
@@ -53,9 +80,8 @@ class Site:
     @cached_property
     def owners(self) -> Array:
         """For each block of φ, the entry of the atom that it adds to. `norm1` has many to one."""
-        assert self.atom is not None
         count = int(self.blocks.max()) + 1
-        if count == self.atom.size:
+        if self.atom is None or count == self.atom.size:
             return np.arange(count)
         owners = np.zeros(count, np.intp)
         if isinstance(self.atom, Reduction):
@@ -102,9 +128,11 @@ class Graph:
                 self._pending += node.domain
             elif isinstance(node, Atom) and node.simplified:
                 self.definitions[node] = node.simplified.expression
+                _require_kept(node, [node.simplified.expression])
             elif isinstance(node, Atom):
-                self._pending += node.implied()
+                self._pending += (implied := node.implied())
                 if isinstance(node, Indicator):
+                    _require_kept(node, [constraint.expr for constraint in implied])
                     self.definitions[node] = trusted(0.0)
                 else:
                     self.atoms[node] = Site.of_atom(node)
@@ -115,6 +143,15 @@ class Graph:
         if isinstance(node, Atom):
             return (node.simplified.expression,) if node.simplified else node.arguments
         return node.args
+
+
+def _require_kept(atom: Atom, definition: Sequence[Expression]) -> None:
+    """Refuse an atom whose definition holds a parameter's value, and not the parameter."""
+    if atom.parametric:
+        kept = set(post_order(definition))
+        for parameter in atom.parameters():
+            if parameter not in kept:
+                raise UnsupportedError(f"{atom} cannot be differentiated in {parameter}.")
 
 
 def flat(expression: Expression) -> Expression:

@@ -15,7 +15,7 @@ import numpy as np
 from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.merge import merge_terms
 from proxmodel.composite import Function, Term
-from proxmodel.derivatives.first_order import tangent
+from proxmodel.derivatives.first_order import moved_by_settings, tangent
 from proxmodel.derivatives.graph import Graph, Site
 from proxmodel.derivatives.optimum import Optimum, find_optimum, rest_at
 from proxmodel.derivatives.saddle import Joint, Spring
@@ -37,9 +37,13 @@ class Linearisation:
         stand_ins, arguments = dict(graph.definitions), {s: s.argument for s in graph.sites}
         for atom, site in graph.atoms.items():
             stand_ins[atom], arguments[site] = tangent(site, rests[site])
-        self.sweep = Sweep([graph.cost, *arguments.values()], stand_ins, self.layout, self.x)
-        forces = [(site.argument, rests[site].slope) for site in graph.constraints]
-        self.adjoints = self.sweep.down([(graph.cost, np.ones(1)), *forces], _has_variable)
+        seeds = [(graph.cost, np.ones(1))]  # the terms of the Lagrangian
+        for site in graph.constraints:
+            arguments[site], changes = moved_by_settings(site, rests[site])
+            seeds += [(site.argument, rests[site].slope), *((c, np.ones(c.size)) for c in changes)]
+        roots = [*(node for node, _ in seeds), *arguments.values()]
+        self.sweep = Sweep(roots, stand_ins, self.layout, self.x)
+        self.adjoints = self.sweep.down(seeds, _has_variable)
 
         sites = graph.sites
         terms = [Term(s.function, self.operator(arguments[s]), rests[s].z) for s in sites]

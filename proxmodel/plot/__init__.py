@@ -4,8 +4,8 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None of t
 variable's value, a dual or a problem's status. Matplotlib is imported on the first call.
 """
 
-from proxmodel.plot.curves import path, prox
+from proxmodel.plot.curves import path, prox, validation
 from proxmodel.plot.runs import convergence, iterates, metric
 from proxmodel.plot.structure import graph
 
-__all__ = ["convergence", "graph", "iterates", "metric", "path", "prox"]
+__all__ = ["convergence", "graph", "iterates", "metric", "path", "prox", "validation"]

@@ -1,4 +1,4 @@
-"""Figures of a solution as a function of one number: a prox, and a regularisation path."""
+"""Figures of a function of one number: a prox, a path, and a held-out loss."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from proxmodel import proximal
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Variable, as_expression
 from proxmodel.path import Path
-from proxmodel.plot.canvas import GREY, axes, label
+from proxmodel.plot.canvas import BLUE, GREY, RED, axes, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,4 +95,35 @@ def path(
     if values[0] > 0 and values[-1] >= 20 * values[0]:
         ax.set_xscale("log")
     ax.set(xlabel=label(result.parameter), ylabel=f"entries of {label(variable)}")
+    return ax
+
+
+def validation(estimator: Any, *, ax: Axes | None = None) -> Axes:
+    """The held-out loss of a fitted `RegressorCV` or `ClassifierCV` against alpha.
+
+    Bars are one standard error each way. The dotted line is that far above the least loss, and
+    `rule="1se"` chooses the largest alpha below it.
+    """
+    if not hasattr(estimator, "cv_standard_errors_"):
+        raise DataError(
+            "plot.validation takes a fitted RegressorCV or ClassifierCV, "
+            f"and this {type(estimator).__name__} has no held-out losses."
+        )
+    known = np.isfinite(estimator.cv_losses_)
+    alphas, losses = estimator.alphas_[known], estimator.cv_losses_[known]
+    errors, best = estimator.cv_standard_errors_[known], losses.argmin()
+
+    ax = axes(ax)
+    ax.errorbar(alphas, losses, errors, fmt=".-", color=BLUE, ecolor=GREY, elinewidth=0.6)
+    limit = losses[best] + errors[best]
+    ax.axhline(limit, color=GREY, linestyle=":", label="least loss + one standard error")
+    ax.axvline(
+        estimator.alpha_, color=RED, linestyle="--", label=f"alpha_ = {estimator.alpha_:.3g}"
+    )
+    if alphas.min() > 0:
+        ax.set_xscale("log")
+    elif alphas.max() > 0:
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
+    ax.set(xlabel="alpha", ylabel="mean held-out loss")
+    ax.legend()
     return ax

@@ -14,7 +14,7 @@ def solution(problem):
 
 def differences(problem, deltas):
     """The solution's backward and forward differences along the parameters' deltas."""
-    values, points = {p: np.copy(p.value) for p in deltas}, []
+    values, points = {p: p.array() for p in deltas}, []
     for share in (-STEP, STEP, 0.0):
         for p, delta in deltas.items():
             p.value = values[p] + share * delta

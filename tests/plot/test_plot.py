@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import proxmodel as pm
+from proxmodel.estimators import RegressorCV
+from tests.problems import regression
 
 Q = np.array([[1.0, 0.5], [0.5, 8.0]])
 START = [4.0, 0.2]
@@ -144,6 +146,8 @@ def test_matplotlib_is_needed_only_to_draw():
 import sys
 sys.modules["matplotlib"] = None
 import proxmodel as pm
+from proxmodel.estimators import RegressorCV
+from tests.problems import regression
 try:
     pm.plot.prox(pm.abs(pm.Variable()))
 except pm.ProxmodelError as error:
@@ -151,3 +155,16 @@ except pm.ProxmodelError as error:
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "pip install matplotlib" in result.stdout, result.stderr
+
+
+def test_the_validation_curve_has_its_error_bars_and_the_chosen_alpha():
+    model = RegressorCV(alphas=[3.0, 1.0, 0.1, 0.0], rule="1se")
+    with pytest.raises(pm.DataError, match="fitted"):
+        pm.plot.validation(model)
+    ax = pm.plot.validation(model.fit(*regression()))
+    ax.figure.canvas.draw()
+    line, _, (bars,) = ax.containers[0]
+    np.testing.assert_array_equal(line.get_xydata().T, [model.alphas_, model.cv_losses_])
+    heights = [top - bottom for (_, bottom), (_, top) in bars.get_segments()]
+    np.testing.assert_allclose(heights, 2 * model.cv_standard_errors_)
+    assert curve(ax, f"alpha_ = {model.alpha_:.3g}")[0, 0] == model.alpha_

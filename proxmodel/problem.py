@@ -292,7 +292,7 @@ class Problem(ModelPart):
                 f"Only an optimal solution has a derivative, and the last solve ended as "
                 f"{self._status!r}."
             )
-        if self._compiler.compile() is not solution.form:
+        if not self._compiler.is_current(solution.form):
             raise DataError("A parameter was set after the last solve. Solve again first.")
         if self._sensitivity is None:
             cost = self._objective.expr if self._objective.sign > 0 else -self._objective.expr

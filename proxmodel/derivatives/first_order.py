@@ -128,7 +128,7 @@ def _jacobians(
     with np.errstate(all="ignore"):
         centre = outputs(value)
 
-        def slopes(move: Array, step: Array) -> list[Array]:
+        def slopes(move: Array, step: Array | float) -> list[Array]:
             sides = []
             for sign in (1.0, -1.0):
                 try:

@@ -53,7 +53,7 @@ class Site:
     @property
     def settings(self) -> dict[Any, Expression]:
         """The constants of φ that hold a parameter, such as the M of `huber`, by their places."""
-        found = {} if self.cone is None else self.cone.settings
+        found: dict[Any, Any] = {} if self.cone is None else self.cone.settings
         if self.atom is not None and self.atom.arity is not None:
             found = dict(list(enumerate(self.atom.args))[self.atom.arity :])
         return {place: s for place, s in found.items() if getattr(s, "parametric", False)}
@@ -62,9 +62,8 @@ class Site:
         """φ with another value for one of its settings."""
         setting = trusted(value[()])
         if self.cone is not None:
-            return type(self.cone)(
-                *self.cone.parts, **self.cone.settings | {place: setting}
-            ).function()
+            constructor: Any = type(self.cone)
+            return constructor(*self.cone.parts, **self.cone.settings | {place: setting}).function()
         assert self.atom is not None
         twin: Any = self.atom.rebuild(
             [*self.atom.args[:place], setting, *self.atom.args[place + 1 :]]

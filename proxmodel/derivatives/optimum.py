@@ -26,7 +26,6 @@ from proxmodel.expressions.leaves import trusted
 from proxmodel.functions import Piecewise, SumSquares, epigraph
 from proxmodel.linops import Array
 from proxmodel.objective.separable import average_within
-from proxmodel.solvers.lower_bound import block_subgradients
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
 from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.workspace import Workspace
@@ -195,18 +194,20 @@ class _Lifted:
         assembly = assemble(self.layout.size, merged, linear, 0.0, partial(describe, self.layout))
         problem, options = assembly.composite, Options(tol=_TOL)
         budget = Budget(options.max_iters)
-        outcome = outcome_of(solve_states(problem, self._start, options, budget, Workspace()))
-        if outcome.x is None or not (outcome.status == "optimal" or outcome.residual <= _USABLE):
+        verdict = outcome_of(solve_states(problem, self._start, options, budget, Workspace()))
+        x, is_usable = verdict.x, verdict.finding == "optimal" or verdict.residual <= _USABLE
+        count = len(verdict.subgradients) + len(verdict.duals)
+        if x is None or not is_usable or count < len(problem.blocks) + len(problem.coupled):
             raise SolverError(
                 "The solution has no derivative that can be trusted: the search for the "
-                f"multipliers of its terms ended as {outcome.status!r}."
+                f"multipliers of its terms ended as {verdict.finding!r}."
             )
-        found = assembly.subgradients(outcome.x, *block_subgradients(problem, outcome))
+        found = assembly.subgradients(x, verdict.subgradients, verdict.duals)
         whole = [
-            rest_at(term.function, term.argument(outcome.x)).slope if y is None else y
+            rest_at(term.function, term.argument(x)).slope if y is None else y
             for term, y in zip(merged, found, strict=True)
         ]
-        return outcome.x, [whole[position][rows] for position, rows in places]
+        return x, [whole[position][rows] for position, rows in places]
 
 
 def _domain(function: Function) -> Function:

@@ -77,10 +77,16 @@ def _flat_from(training: Training, guess: float) -> tuple[float, bool]:
         training.fit(guess * 10.0**decades)
         return float(training.loss.value)
 
-    def is_flat(low: float, high: float, share: float = _FLAT) -> bool:
-        return loss(high) - loss(low) <= share * (loss(high) - loss(-1))
+    # Constraints can hold w still at the guess, so first look down for where it moves.
+    noise = training.recipe.options["tol"] * abs(loss(0))
+    bottom = next((-k for k in range(1, _MAX_DECADES // 2) if loss(0) - loss(-k) > noise), None)
+    if bottom is None:
+        return guess, True
 
-    top = next((k for k in range(1, _MAX_DECADES) if is_flat(k - 1, k)), _MAX_DECADES)
+    def is_flat(low: float, high: float, share: float = _FLAT) -> bool:
+        return loss(high) - loss(low) <= share * (loss(high) - loss(bottom)) + noise
+
+    top = next((k for k in range(bottom + 2, _MAX_DECADES) if is_flat(k - 1, k)), _MAX_DECADES)
     low, high = top - 2.0, top - 1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

@@ -44,7 +44,9 @@ class LinearEstimator(BaseEstimator):
 
     def _keep_arguments(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments untouched, as scikit-learn requires."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     # What a task defines
 
@@ -202,7 +204,7 @@ class BestAlpha(LinearEstimator):
 
     def _alphas(self, training: Training) -> Array:
         """From the largest to the smallest."""
-        given = _ALPHAS if self.alphas is None else self.alphas
+        given: Any = _ALPHAS if self.alphas is None else self.alphas
         if isinstance(given, numbers.Integral):
             check_number(given, "alphas", "above 0, or a sequence of them", lambda n: n > 0)
             return alpha_grid(training, int(given), self.eps)

@@ -161,7 +161,7 @@ def metric(
 
 def _compiled(problem: Problem, figure: str) -> Form:
     require_problem(problem, figure)
-    return Compiler(problem.objective, problem.constraints).compile()
+    return Compiler(problem.objective, problem.constraints).compile(plain=True)
 
 
 def _name(solver: Solver) -> str:
@@ -196,9 +196,9 @@ def _optimum(form: Form) -> tuple[Array, float]:
     outcome = outcome_of(
         solve_states(form.composite, None, Options(tol=1e-12), Budget(100_000), Workspace())
     )
-    if outcome.x is None or not (outcome.status == "optimal" or outcome.residual < 1e-6):
+    if outcome.x is None or not (outcome.finding == "optimal" or outcome.residual < 1e-6):
         raise DataError(
-            f"The figure needs the optimum, but the solve ended as {outcome.status}. "
+            f"The figure needs the optimum, but the solve ended as {outcome.finding}. "
             "Call solve() to see why."
         )
     return outcome.x, outcome.objective

@@ -105,7 +105,7 @@ LOSSES = {
     "squared_hinge": (Classifier, SIGNS, lambda z: cp.square(cp.pos(1 - cp.multiply(SIGNS, z)))),
 }
 PENALTIES = {
-    None: lambda w: 0,
+    None: lambda w: 0 * cp.sum(w),
     "l1": cp.norm1,
     "l2": lambda w: cp.sum_squares(w) / 2,
     "elastic_net": lambda w: 0.3 * cp.norm1(w) + 0.35 * cp.sum_squares(w),
@@ -128,7 +128,7 @@ def test_every_name_means_its_formula(loss, penalty, constraints):
     model = kind(loss, penalty, constraints, 0.05, l1_ratio=0.3, groups=GROUPS).fit(X, y, WEIGHTS)
     w, b = cp.Variable(6), cp.Variable()
     cost = WEIGHTS @ formula(X @ w + b) / WEIGHTS.sum() + 0.05 * PENALTIES[penalty](w)
-    problem = cp.Problem(cp.Minimize(cost), CONSTRAINTS[constraints](w))
+    problem = cp.Problem(cp.Minimize(cost), [b <= 100, *CONSTRAINTS[constraints](w)])
     best = problem.solve(solver="SCS", eps=1e-8)
     w.value, b.value = np.ravel(model.coef_), np.ravel(model.intercept_)[0]
     assert cost.value == pytest.approx(best, rel=1e-6)
@@ -141,8 +141,8 @@ def test_functions_do_what_the_names_do(loss, weights):
     scales = np.arange(6.0)
     named = Classifier("logistic", "l1", "nonneg", 0.02, penalty_weights=scales)
     own = Classifier(loss, lambda w: scales * pm.abs(w), lambda w: w >= 0, 0.02)
-    expected = named.fit(X, SIGNS, weights).coef_
-    np.testing.assert_allclose(own.fit(X, SIGNS, weights).coef_, expected, atol=1e-5)
+    expected = named.fit(X, -SIGNS, weights).coef_
+    np.testing.assert_allclose(own.fit(X, -SIGNS, weights).coef_, expected, atol=1e-5)
     assert expected.any() and not hasattr(own, "predict_proba")
 
 

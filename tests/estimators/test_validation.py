@@ -58,7 +58,7 @@ def test_the_rule_of_one_standard_error_takes_the_largest_alpha_that_is_as_good(
         {"penalty": "group", "groups": 2},
         {"penalty": "sparse_group", "groups": 3},
         {"penalty": "sorted_l1", "loss": "huber"},
-        {"penalty": pm.norm1, "constraints": "nonneg"},
+        {"penalty": pm.norm1, "constraints": lambda w: w[1:] >= 0},
         {"loss": "quantile"},
     ],
     ids=str,

@@ -36,9 +36,9 @@ def worst(*found: Contradiction | None) -> Contradiction | None:
 
 def marked(composite: Composite, found: Contradiction | None) -> Composite:
     """The composite form with that contradiction, unless it has a worse one."""
-    if found is None:
+    if found is None or (composite.contradiction and composite.contradiction_margin > found.margin):
         return composite
-    return replace(composite, contradiction=found.reason)
+    return replace(composite, contradiction=found.reason, contradiction_margin=found.margin)
 
 
 def negative_radius(function: Function) -> Contradiction | None:

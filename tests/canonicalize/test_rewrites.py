@@ -274,6 +274,26 @@ def test_plain_contradictions(constraints):
     assert "cannot hold" in model(pm, "LOSS", constraints).canonicalize().contradiction
 
 
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        "x >= 3, x <= 3 - 3 * gap",
+        "sum(x) == 1, x <= (1 - gap) / 6",
+        "w @ x == 5, 2 * w @ x == 10 + 10 * gap",
+        "x[0] == x[1], x[0] >= 2, x[1] <= 2 - 2 * gap",
+        "multiply(np.arange(6), x) + 7 <= 7 - 7 * gap",
+        "Constant(4.0) <= 4 - 4 * gap",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The problem is infeasible")
+def test_a_contradiction_knows_by_how_much_it_misses(constraints):
+    for gap, status in ((1e-3, "infeasible"), (1e-8, "optimal")):
+        problem = model(pm, "LOSS", constraints.replace("gap", str(gap)))
+        assert problem.canonicalize().contradiction_margin == pytest.approx(gap, rel=1e-2)
+        problem.solve()
+        assert problem.status == status
+
+
 def test_a_loop_becomes_one_term_and_one_note():
     x = pm.Variable(300)
     objective = sum(

@@ -17,6 +17,7 @@ from proxmodel.atoms.base import (
     Rewrite,
     weight_of,
 )
+from proxmodel.atoms.indicators import Indicator
 from proxmodel.atoms.piecewise import weighted
 from proxmodel.atoms.power import sum_squares
 from proxmodel.atoms.reading import is_number, plain
@@ -237,6 +238,8 @@ class quad_over_lin(Reduction):
 
     def simplify(self) -> Rewrite | None:
         x, y = self.args
+        if not x.size:
+            return Rewrite(Indicator([y >= 0.0]) + trusted(np.zeros(self.shape)))
         if y.constant:
             squares = sum_squares(x, **self.options) / Sum(y)
             return Rewrite(squares, "quad_over_lin by a constant is a sum of squares")

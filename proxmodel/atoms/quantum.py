@@ -37,7 +37,10 @@ class quantum_rel_entr(Graph):
 
     title = "quantum_rel_entr"
     formula = Formula("tr X(log X − log Y)", r"\operatorname{tr} X (\log X - \log Y)")
-    examples = ("quantum_rel_entr(S[:2, :2], S[1:, 1:])", "quantum_rel_entr(S, np.eye(3) + 1)")
+    examples = (
+        "quantum_rel_entr(symmetric_wrap(S[:2, :2]), symmetric_wrap(S[1:, 1:]))",
+        "quantum_rel_entr(S, np.eye(3) + 1)",
+    )
 
     def __init__(self, X: Any, Y: Any, quad_approx: tuple[int, int] = (3, 3)) -> None:
         X, Y = square_matrix(X, self.title), square_matrix(Y, self.title)

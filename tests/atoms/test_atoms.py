@@ -147,7 +147,7 @@ def model(m, e, x, X, S, s, as_constraint):
 def test_a_model_with_it_reaches_cvxpys_optimum(text, as_constraint):
     # The reference is SCS, because our own answer may come from Clarabel.
     theirs = model(cp, *reference(text), as_constraint)
-    theirs.solve(solver="SCS", eps=1e-9)
+    theirs.solve(solver="SCS", eps=1e-9, use_quad_obj=not text.startswith("partial_optimize"))
     expected = pytest.approx(theirs.solution.opt_val, rel=3e-6)
     ours = model(pm, *build(pm, text), as_constraint)
     assert (ours.solve(), ours.status) == (expected, "optimal")

@@ -168,3 +168,10 @@ def test_the_approximations_are_as_close_as_the_manual_says():
 def test_bad_input_is_named(text, error, message):
     with pytest.raises(error, match=message):
         eval(text, {"pm": pm, "np": np, "x": pm.Variable(3), "X": pm.Variable((3, 3))})
+
+
+def test_atoms_of_no_entries():
+    x, y = pm.Variable(3), pm.Variable()
+    empty = x[:0]
+    assert solved(pm.Minimize(pm.quad_over_lin(empty, y) + y + 1)) == 1
+    assert pm.norm_inf(empty).value == pm.pnorm(empty, 3).value == 0

@@ -11,6 +11,7 @@ from proxmodel.atoms.base import (
     Atom,
 )
 from proxmodel.composite import Function
+from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights, full
@@ -118,6 +119,9 @@ class UserFunction(Function):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return self._derivative(lambda point: self.prox(point, u), v, 1.0)
+
+    def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
+        raise NoConeForm(f"{self.name} is your own atom, with no cone form")
 
     def _derivative(self, field: Any, z: Array, most: float) -> Symmetric:
         scale = np.abs(z).max() or 1.0

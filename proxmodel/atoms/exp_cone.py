@@ -37,5 +37,5 @@ class RelEntrConeQuad(Cone):
         return functions.epigraph(functions.RelativeEntropy(self.parts[0].size))
 
 
-reads("RelEntrConeQuad")(lambda node, *args: [RelEntrConeQuad(*args, node.m, node.k)])
+reads("RelEntrConeQuad")(lambda node, x, y, z: [RelEntrConeQuad(x, y, z, node.m, node.k)])
 reads("ExpCone")(lambda node, *args: [ExpCone(*args)])

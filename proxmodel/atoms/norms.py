@@ -11,6 +11,7 @@ import numpy as np
 from proxmodel import functions
 from proxmodel.atoms.base import (
     AWAY_FROM_ZERO,
+    Atom,
     Limit,
     Reduction,
     Rewrite,
@@ -89,7 +90,8 @@ class norm1(_Norm):
 class Norm2(_Norm):
     """√Σ xᵢ², over all entries or along an axis."""
 
-    title, squared = "norm2", sum_squares
+    title = "norm2"
+    squared: type[Atom] | None = sum_squares
     formula, notation = Formula("√Σ xᵢ²", r"\|x\|_2"), r"\left\|#\right\|_2"
     examples = ("norm2(x)", "norm(X, 2, axis=0)", "norm(X, 'fro')", "mixed_norm(X, 2, 1)")
 

@@ -24,15 +24,16 @@ from proxmodel.expressions.subsystems import partial_trace
 from proxmodel.functions.logarithmic import x_log_x
 from proxmodel.functions.roots import EPSILON
 
-# With three roots, these give log x to 1e-9 for 1e-4 < x < 1e4. A node costs far less than a root.
-_LEAST_NODES, _LEAST_ROOTS = 9, 3
+# Each root doubles the cancellation in the multipliers, and a node is far smaller. So two of
+# CVXPY's roots are traded for more nodes. With one root, these give log 1000 to 1e-6.
+_LEAST_NODES, _ROOTS_TRADED = 24, 2
 
 
 class quantum_rel_entr(Graph):
     """tr X(log X − log Y). It constrains X and Y to be symmetric and semidefinite.
 
     A solve writes log x as 2ᵏ log x^(1/2ᵏ), and that logarithm as a quadrature with m nodes.
-    `quad_approx` gives the least (m, k) to use. The value is always exact.
+    Raise the k of `quad_approx` for a wider range of eigenvalues. The value is always exact.
     """
 
     title = "quantum_rel_entr"
@@ -73,7 +74,7 @@ class quantum_rel_entr(Graph):
     def graph(self, height: Expression) -> list[Constraint]:
         # A = X ⊗ I and B = I ⊗ Y commute, and the atom is −eᵀA log(B/A) e for e = vec(I).
         (X, Y), (m, k) = self.args, self.options["quad_approx"]
-        identity, k = np.eye(X.shape[0]), max(k, _LEAST_ROOTS)
+        identity, k = np.eye(X.shape[0]), max(k - _ROOTS_TRADED, 1)
         A, mean = kron((X + X.T) / 2, identity), kron(identity, (Y + Y.T) / 2)
         constraints = [*symmetry_of(X), *symmetry_of(Y)]
         for _ in range(k):  # each is at most the geometric mean of A and the one before

@@ -30,7 +30,7 @@ _STEEPEST = 1e100  # stands for the infinite curvature of yᵖ at 0
 
 
 class PowerMean(Weighted):
-    """±Σⱼ wⱼ N(zⱼ). The `shares` aᵢ are positive, and for p = 0 they add up to 1 on each block."""
+    """±Σⱼ wⱼ N(zⱼ). The `fractions` aᵢ are positive, and for p = 0 add up to 1 on each block."""
 
     prox_formula = Formula(
         "ry, where ryᵢ ± wⱼaᵢyᵢ^(p−1)/uᵢ = vᵢ (− if concave), with r such that N(y) = 1",
@@ -40,10 +40,13 @@ class PowerMean(Weighted):
     labels: Array
 
     def __init__(
-        self, labels: Array, weights: float | Array, p: float, shares: float | Array = 1.0
+        self, labels: Array, weights: float | Array, p: float, fractions: float | Array = 1.0
     ) -> None:
         self.labels, self.size, self.blocks = labels, len(labels), Partition(labels)
-        self.weights, self.shares = filled(self.blocks.count, weights), filled(self.size, shares)
+        self.weights, self.fractions = (
+            filled(self.blocks.count, weights),
+            filled(self.size, fractions),
+        )
         self.p, self.sign = float(p), 1.0 if p > 1 else -1.0
         self.minimum = 0.0 if p > 1 else -np.inf
         self.name = f"{p:g}-norm" if p else "geometric mean"
@@ -54,7 +57,7 @@ class PowerMean(Weighted):
         self.formula = Formula(f"{minus}Σ wⱼ {text}", rf"{minus}\sum_j w_j {latex}")
 
     def reweighted(self, weights: Array) -> Self:
-        return type(self)(self.labels, weights, self.p, self.shares)
+        return type(self)(self.labels, weights, self.p, self.fractions)
 
     def _base(self, z: Array) -> Array:
         return np.abs(z) if self.p > 1 else np.maximum(z, 0.0)
@@ -64,9 +67,9 @@ class PowerMean(Weighted):
         z, blocks, p = self._base(z), self.blocks, self.p
         with np.errstate(all="ignore"):
             if p == 0:
-                return np.exp(blocks.sum(self.shares * np.log(z)))
+                return np.exp(blocks.sum(self.fractions * np.log(z)))
             unit = blocks.max(z) if p > 0 else blocks.min(z)  # so that no power overflows
-            means = unit * blocks.sum(self.shares * (z / unit[self.labels]) ** p) ** (1 / p)
+            means = unit * blocks.sum(self.fractions * (z / unit[self.labels]) ** p) ** (1 / p)
         return np.where((unit == 0) | (unit == np.inf), unit, means)
 
     def values(self, z: Array) -> Array:
@@ -75,17 +78,17 @@ class PowerMean(Weighted):
     def _bends(self, y: Array) -> Array:
         """∇N/y entry by entry, at a y ≥ 0 with N(y) = 1."""
         with np.errstate(all="ignore"):
-            return np.minimum(self.shares * y ** (self.p - 2), _STEEPEST)
+            return np.minimum(self.fractions * y ** (self.p - 2), _STEEPEST)
 
     def _vanishes(self, v: Array, t: Array) -> Array:
         """Whether N is 0 at the prox with the steps t: whether N(y) ≤ 1 already for r = 0."""
         with np.errstate(all="ignore"):
-            y = (self._base(self.sign * v) / (t * self.shares)) ** (1 / (self.p - 1))
+            y = (self._base(self.sign * v) / (t * self.fractions)) ** (1 / (self.p - 1))
         return self.means(y) <= 1
 
     def _solve(self, v: Array, t: Array, r: Array) -> Array:
         """y, given r."""
-        p, pulls, r = self.p, t * self.shares, r[self.labels]
+        p, pulls, r = self.p, t * self.fractions, r[self.labels]
         sides = "both" if p > 1 else "domain"
         power = Power(self.size, pulls / abs(p), p, sides) if p else NegLog(self.size, pulls)
         return power.prox(v / r, r)
@@ -94,7 +97,7 @@ class PowerMean(Weighted):
         """log N(y) given r, and the rates at which it falls with r and with ±t, entry by entry."""
         y = np.abs(self._solve(v, t, r))
         means, bends = self.means(y), self._bends(y)
-        shares = self.shares * (y / means[self.labels]) ** self.p
+        shares = self.fractions * (y / means[self.labels]) ** self.p
         rates = shares / (r[self.labels] + t * abs(self.p - 1) * bends)
         return np.where(np.abs(means - 1) > 4 * EPSILON, np.log(means), 0.0), rates, rates * bends
 
@@ -110,7 +113,7 @@ class PowerMean(Weighted):
                 slope = np.where(target != r, miss / (target - r), slope)
             return -miss * ~vanishes, slope
 
-        start = np.maximum(self.means(v if self.p > 1 else np.abs(v) + t * self.shares), EDGE)
+        start = np.maximum(self.means(v if self.p > 1 else np.abs(v) + t * self.fractions), EDGE)
         r = increasing_root(equation, start / _REACH, start * _REACH, start)
         z = np.where(vanishes[self.labels], 0.0, r[self.labels] * self._solve(v, t, r))
         z = np.where((self.weights > 0)[self.labels], z, v)
@@ -141,12 +144,21 @@ class PowerMean(Weighted):
         w = moves[labels] * d * slopes * np.sign(p) / np.sqrt(u)
         return BlockRankOne(d, w, labels, ratio(rate, self.blocks.sum(d * slopes * y)))
 
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        if self.p < 1:
+            return super().tangent(anchor, slope)
+        # dom φ* is a ball of the dual norm. Shrinking into it needs no root search.
+        q = self.p / (self.p - 1)
+        lengths = PowerMean(self.labels, 1.0, q, self.fractions ** (1 - q)).means(slope)
+        slope = slope * np.minimum(ratio(self.weights, lengths, 1.0), 1.0)[self.labels]
+        return slope, float(slope @ anchor)
+
     def domain(self) -> Function | None:
         return None if self.p > 1 else Piecewise.box(self.size, 0.0, np.inf)
 
     def restrict(self, entries: Array, z: Array | None = None) -> Self:
         kept, labels = self.blocks.take(entries)
-        return type(self)(labels, self.weights[kept], self.p, self.shares[entries])
+        return type(self)(labels, self.weights[kept], self.p, self.fractions[entries])
 
     @property
     def kind(self) -> Any:
@@ -158,7 +170,7 @@ class PowerMean(Weighted):
             join_labels([function.blocks for function in functions]),
             np.concatenate([function.weights for function in functions]),
             functions[0].p,
-            np.concatenate([function.shares for function in functions]),
+            np.concatenate([function.fractions for function in functions]),
         )
 
     def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
@@ -168,7 +180,7 @@ class PowerMean(Weighted):
             return r * -self.weights
         # Each part stands for |zᵢ|ᵖ r^(1−p), and together they make r.
         parts, each = cones.variables(self.size), r[self.labels]
-        cones.zero((parts * self.shares).sum(self.labels) - r)
+        cones.zero((parts * self.fractions).sum(self.labels) - r)
         if p > 1:
             cones.power(parts, each, z, 1 / p)
         elif p > 0:
@@ -180,7 +192,7 @@ class PowerMean(Weighted):
     def bound_by_product(self, cones: ConeBuilder, z: Linear, r: Linear) -> None:
         """|rⱼ| ≤ Π zᵢ^aᵢ, as a tree whose every node is the weighted mean of two others."""
         order = np.argsort(self.labels, kind="stable")
-        z, labels, shares = z[order], self.labels[order], self.shares[order]
+        z, labels, shares = z[order], self.labels[order], self.fractions[order]
         if (lone := self.blocks.sizes[labels] == 1).any():
             cones.nonneg(Linear.join([z[lone] - r[labels[lone]], z[lone] + r[labels[lone]]]))
             z, labels, shares = z[~lone], labels[~lone], shares[~lone]

@@ -139,6 +139,9 @@ def model(m, e, x, X, S, s, as_constraint):
     if as_constraint:
         t = m.Variable()
         return m.Problem(m.Minimize(distance + 2 * t), [sign * e <= t])
+    if type(e).__name__ == "PartialProblem":  # CVXPY fails on one beside a quadratic term
+        t = m.Variable()
+        return m.Problem(m.Minimize(distance + t), [sign * e <= t])
     return m.Problem(m.Minimize(distance + sign * m.sum(e)))
 
 
@@ -147,7 +150,7 @@ def model(m, e, x, X, S, s, as_constraint):
 def test_a_model_with_it_reaches_cvxpys_optimum(text, as_constraint):
     # The reference is SCS, because our own answer may come from Clarabel.
     theirs = model(cp, *reference(text), as_constraint)
-    theirs.solve(solver="SCS", eps=1e-9, use_quad_obj=not text.startswith("partial_optimize"))
+    theirs.solve(solver="SCS", eps=1e-9)
     expected = pytest.approx(theirs.solution.opt_val, rel=3e-6)
     ours = model(pm, *build(pm, text), as_constraint)
     assert (ours.solve(), ours.status) == (expected, "optimal")

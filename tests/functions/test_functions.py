@@ -339,6 +339,18 @@ def test_conjugate_meets_fenchels_equality(name):
         assert function.value(p) >= function.minimum - 1e-12
 
 
+@having(lambda function: isinstance(function, fn.PowerMean | PowerCone | XExp | ProbitLoss))
+def test_a_tangent_lies_below_and_keeps_a_true_slope(name):
+    function = CASES[name][0]
+    pairs = list(points(function, 4))
+    proxes = [function.prox(v, u) for v, u in pairs]
+    for (v, u), p in zip(pairs, proxes, strict=True):
+        slope, height = function.tangent(p, u * (v - p))
+        assert (*slope, height) == pytest.approx((*(u * (v - p)), function.value(p)), abs=1e-7)
+        slope, height = function.tangent(p, 5 * v)
+        assert all(function.value(z) >= height + slope @ (z - p) - 1e-9 for z in proxes)
+
+
 @having(lambda function: function.has_prox and not isinstance(function, fn.Conjugate))
 def test_recession_and_domain_are_limits_of_the_prox(name):
     function = CASES[name][0]

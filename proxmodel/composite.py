@@ -53,6 +53,20 @@ class KernelForm(NamedTuple):
     weight: Array  # one value a group
 
 
+class Stairs(NamedTuple):
+    """An entrywise piecewise-linear function, by its slopes. Arrays have one column an entry."""
+
+    kinks: Array  # sorted down each column
+    slopes: Array  # before, between and after them
+    lower: Array
+    upper: Array
+
+    def settle(self, aims: Array) -> Array:
+        """Where this plus a convex function is least, given where it is for each linear piece."""
+        z = np.maximum(np.minimum(aims[:-1], self.kinks).max(0), aims[-1])
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+
 class Function:
     """A closed convex function φ of a flat vector: a sum over disjoint blocks of its entries.
 
@@ -73,6 +87,7 @@ class Function:
     is_homogeneous = False  # φ(tz) = tφ(z) for t > 0: a norm or a cone
     is_curved = False  # a set such as eᶻ ≤ t, whose entries have unrelated units and no bound
     has_faces = False  # has `violation`, `face` and `restrict` to any entries it rests on
+    has_smooth_conjugate = False  # entrywise and strictly convex where weighted; has `maximizer`
 
     labels: Array | None = None  # each entry's block, 0, 1, …; None if each is its own
     ties: Array | None = None  # entries with one label need one metric value; None if any will do
@@ -164,6 +179,24 @@ class Function:
             raise NoConeForm(f"{self.name} has no cone form")
         heights = [t.function.cone_form(cones, z.mapped(t.operator) + t.offset) for t in pieces]
         return Linear.join(heights).sum()
+
+    # The dual route
+
+    def conjugate_function(self) -> Function:
+        """φ*, with a prox. By default that prox follows from φ's own."""
+        return Conjugate(self)
+
+    def maximizer(self, s: Array) -> Array:
+        """The z that maximises sᵀz − φ(z). It is ∇φ*(s), where φ* is smooth."""
+        raise NotImplementedError
+
+    def growth(self) -> Array | None:
+        """The rates r, if `maximizer` is an exponential: a shift d of s multiplies it by exp(rd)."""
+        return None
+
+    def stairs(self) -> Stairs | None:
+        """φ by its slopes, if it is entrywise and piecewise linear."""
+        return None
 
     # Certificates
 
@@ -259,6 +292,40 @@ class Function:
     def concatenate(cls, functions: Sequence[Any]) -> Function:
         """(z₁, z₂, …) ↦ φ₁(z₁) + φ₂(z₂) + …, as one function that works in one vectorised call."""
         raise NotImplementedError
+
+
+class Conjugate(Function):
+    """φ*, whose prox follows from Moreau's identity: v − U⁻¹ prox_{φ,U⁻¹}(Uv)."""
+
+    has_prox = True
+    formula = Formula("φ*(z)", r"\varphi^*(z)")
+    prox_formula = Formula(
+        "v − U⁻¹p, where p is the prox of φ at Uv in the metric U⁻¹",
+        r"v - U^{-1}\operatorname{prox}_{\varphi,U^{-1}}(Uv)",
+    )
+
+    def __init__(self, inner: Function) -> None:
+        self.inner, self.size, self.ties = inner, inner.size, inner.ties
+        self.name, self.labels = f"conjugate of {inner.name}", np.zeros(self.size, np.intp)
+
+    def values(self, z: Array) -> Array:
+        return np.array([self.inner.conjugate(z)])
+
+    def prox(self, v: Array, u: Array) -> Array:
+        return (u * v - self.inner.prox(u * v, 1 / u)) / u
+
+    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
+        return self.inner.prox_jacobian(u * v, 1 / u, self.inner.prox(u * v, 1 / u)).complement()
+
+    def conjugate_function(self) -> Function:
+        return self.inner
+
+    def conjugate(self, s: Array) -> float:
+        return self.inner.value(s)
+
+    def domain(self) -> Function | None:
+        recession = self.inner.recession()
+        return recession and Conjugate(recession)
 
 
 @dataclass(frozen=True, eq=False)

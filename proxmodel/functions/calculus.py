@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from proxmodel import composite
 from proxmodel.composite import Face, Formula, Function, Term
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.piecewise import Piecewise
@@ -258,28 +259,8 @@ class Regularized(_Rule):
         return Piecewise.box(self.size, 0.0, 0.0) if self.curvature.all() else None
 
 
-class Conjugate(_Rule):
-    """φ*, whose prox follows from Moreau's identity."""
+class Conjugate(composite.Conjugate):
+    """φ*, as a function that a model may weigh."""
 
-    def __init__(self, inner: Function) -> None:
-        super().__init__(inner)
-        self.name, self.labels = f"conjugate of {inner.name}", np.zeros(self.size, np.intp)
-
-    def _pose(self, v: Array, u: Array) -> tuple[Array, Array]:
-        return u * v, 1 / u
-
-    def values(self, z: Array) -> Array:
-        return np.array([self.inner.conjugate(z)])
-
-    def prox(self, v: Array, u: Array) -> Array:
-        return (u * v - super().prox(v, u)) / u
-
-    def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
-        return super().prox_jacobian(v, u, super().prox(v, u)).complement()
-
-    def conjugate(self, s: Array) -> float:
-        return self.inner.value(s)
-
-    def domain(self) -> Function | None:
-        recession = self.inner.recession()
-        return recession and Conjugate(recession)
+    def scaled(self, weight: float) -> Function:
+        return Scaled(self, weight)

@@ -14,7 +14,10 @@ from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import KEEP, Piecewise
 from proxmodel.functions.roots import secular_root
+from proxmodel.jit import compiled
 from proxmodel.linops import Array, BlockRankOne, Symmetric
+
+_LONG = 20_000  # entries, from which a projection is worth loading the compiler for
 
 
 class GroupNorm(Blockwise):
@@ -77,6 +80,9 @@ class GroupNorm(Blockwise):
         hessian = BlockRankOne(rate[labels], z * ratio(1.0, norms)[labels], labels, -rate)
         return Face(self.free(z), z * rate[labels], -far, far, hessian)
 
+    def conjugate_function(self) -> Ball:
+        return Ball(self.labels, self.weights)
+
     def kernel_form(self) -> KernelForm:
         zero, far = np.zeros(self.size), np.full(self.size, np.inf)
         return KernelForm(zero, zero, zero, -far, far, self.labels, self.weights)
@@ -113,6 +119,10 @@ class Ball(Blockwise):
         return (self.radii > 0)[self.labels] * u / (u + nu[self.labels]), nu
 
     def prox(self, v: Array, u: Array) -> Array:
+        if self.size > _LONG:
+            z = np.empty(self.size)
+            if compiled(_shrink_radially)(v, u, self.labels, self.radii, z):
+                return z
         return v * self._factors(v, u)[0] + 0.0
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> BlockRankOne:
@@ -120,6 +130,10 @@ class Ball(Blockwise):
         normal = p / np.sqrt(u)
         c = ratio(-1.0 * (nu > 0), self.blocks.sum(d * normal**2))
         return BlockRankOne(d, d * normal, self.labels, c)
+
+    def conjugate_function(self) -> Function:
+        is_finite = np.isfinite(self.radii).all()
+        return GroupNorm(self.labels, self.radii) if is_finite else super().conjugate_function()
 
     def conjugate(self, s: Array) -> float:
         norms = self.blocks.norm(s)
@@ -134,3 +148,20 @@ class Ball(Blockwise):
         limited, labels = self.blocks.take(entries)
         cones.second_order(z[entries], labels, self.radii[limited])
         return Linear.constant(self.blocks.count)
+
+
+def _shrink_radially(v: Array, u: Array, labels: Array, radii: Array, z: Array) -> bool:
+    """Write the projection on the balls into z, or return False if u varies within a block."""
+    factors, metrics = np.zeros(len(radii)), np.zeros(len(radii))
+    for i in range(len(v)):
+        j = np.uint64(labels[i])
+        if metrics[j] != 0 and metrics[j] != u[i]:
+            return False
+        factors[j] += v[i] * v[i]
+        metrics[j] = u[i]
+    for k in range(len(radii)):
+        norm = np.sqrt(factors[k])
+        factors[k] = radii[k] / norm if norm > radii[k] else 1.0
+    for i in range(len(v)):
+        z[i] = v[i] * factors[np.uint64(labels[i])] + 0.0
+    return True

@@ -83,6 +83,10 @@ class Entrywise(Weighted):
     def _conjugate(self, s: Array) -> Array:
         raise NotImplementedError
 
+    def _maximizer(self, s: Array) -> Array:
+        """The root of φ′(z) = s, for a φ with `has_smooth_conjugate`; inf if there is none."""
+        raise NotImplementedError
+
     def _weigh(self, unweighted: Array) -> Array:
         """weights · unweighted, where a zero weight cancels an overflow."""
         return self.weights * np.where(self.weights > 0, unweighted, 0.0)
@@ -113,6 +117,10 @@ class Entrywise(Weighted):
     def conjugate(self, s: Array) -> float:
         with np.errstate(all="ignore"):
             return float(self._weigh(self._conjugate(ratio(s, self.weights))).sum())
+
+    def maximizer(self, s: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.retract(self._maximizer(s / self.weights))
 
     def interior_point(self) -> Array | None:
         return np.ones(self.size) if self.is_positive_only else None

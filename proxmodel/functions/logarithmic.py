@@ -20,7 +20,7 @@ class NegLog(Entrywise):
     name = "negative logarithm"
     formula = Formula("−Σ wᵢ log zᵢ", r"-\sum_i w_i \log z_i")
     prox_formula = Formula("(vᵢ + √(vᵢ² + 4wᵢ/uᵢ))/2", r"(v_i + \sqrt{v_i^2 + 4w_i/u_i})/2")
-    is_positive_only = True
+    is_positive_only = has_smooth_conjugate = True
 
     def _value(self, z: Array) -> Array:
         return -np.log(z)
@@ -37,6 +37,9 @@ class NegLog(Entrywise):
 
     def _conjugate(self, s: Array) -> Array:
         return -1 - np.log(np.maximum(-s, 0.0))
+
+    def _maximizer(self, s: Array) -> Array:
+        return np.where(s < 0, -1 / s, np.inf)
 
     def recession(self) -> Function:
         return self._wall(below=True, above=False)
@@ -59,7 +62,7 @@ class NegEntropy(Entrywise):
         "tᵢ W(exp(vᵢ/tᵢ − 1)/tᵢ), for tᵢ = wᵢ/uᵢ and Lambert's W",
         r"t_i W(e^{v_i/t_i - 1}/t_i),\ t_i = w_i/u_i",
     )
-    is_positive_only = True
+    is_positive_only = has_smooth_conjugate = True
 
     @property
     def minimum(self) -> float:  # type: ignore[override]
@@ -79,6 +82,11 @@ class NegEntropy(Entrywise):
 
     def _conjugate(self, s: Array) -> Array:
         return np.exp(s - 1)
+
+    _maximizer = _conjugate
+
+    def growth(self) -> Array:
+        return 1 / self.weights
 
     def recession(self) -> Function:
         return self._wall(below=True, above=True)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.composite import Face, Formula, Function, KernelForm, Term
+from proxmodel.composite import Face, Formula, Function, KernelForm, Stairs, Term
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
@@ -283,6 +283,36 @@ class Piecewise(Function):
             return z
         z = np.where((s < slopes[0]) & (self.lower > -np.inf), self.lower, z)
         return self.clip(np.where((s > slopes[-1]) & (self.upper < np.inf), self.upper, z))
+
+    def stairs(self) -> Stairs:
+        return Stairs(*self.staircase, self.lower, self.upper)
+
+    def conjugate_function(self) -> Piecewise:
+        """Kinks and slopes change places: φ* has a kink at each slope of φ, and the reverse."""
+        if self.table.strides[1] == 0 and self.size > 1:
+            column = Piecewise(self.table[:, :1].copy()).conjugate_function().table
+            return Piecewise(np.broadcast_to(column, (len(column), self.size)))
+        kinks, slopes = self.staircase
+        if not self.is_bounded and self.layers == 1:
+            return Piecewise(_table(self.size, *slopes, -self.level, 0.0, kinks[0], kinks[0]))
+        has_lower, has_upper = np.isfinite(self.table[:2])
+        inner = self.clip(kinks)
+        first = np.where(has_lower, self.lower, inner[0])
+        ends = np.vstack([first, inner, np.where(has_upper, self.upper, inner[-1])])
+        jumps = np.diff(ends, axis=0)  # of the slope of φ*, at each slope of φ
+        turn = np.take_along_axis(slopes, jumps.argmax(0)[None], 0)
+        is_single = ((jumps == 0) | (slopes == turn)).all()
+        table = np.zeros((6 if is_single else 3 + 3 * len(slopes), self.size))
+        table[0] = np.where(has_lower, -np.inf, slopes[0])
+        table[1] = np.where(has_upper, np.inf, slopes[-1])
+        if is_single:
+            table[3:] = turn[0], first, ends[-1]
+        else:
+            table[3::3], table[5::3] = slopes, jumps
+            table[4:6] += first
+        touch = self.maximizer(turn[0])
+        table[2] = turn[0] * touch - self.values(touch) - Piecewise(table).values(turn[0])
+        return Piecewise(table)
 
     def conjugate(self, s: Array) -> float:
         z = self.maximizer(s)

@@ -46,6 +46,11 @@ class Squares(Entrywise):
     def prox(self, v: Array, u: Array) -> Array:
         return v * (u / (u + 2.0 * self.weights))
 
+    def conjugate_function(self) -> Function:
+        if not self.weights.all():
+            return super().conjugate_function()
+        return Squares(self.size, 0.25 / self.weights)
+
     def conjugate(self, s: Array) -> float:
         return 0.25 * float(s @ (s / np.where(self.weights > 0, self.weights, np.inf)))
 
@@ -83,6 +88,9 @@ class SumSquares(Blockwise):
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         return self.squares.prox_jacobian(v, u, p)
+
+    def conjugate_function(self) -> Function:
+        return self.squares.conjugate_function()
 
     def conjugate(self, s: Array) -> float:
         return self.squares.conjugate(s)

@@ -1,0 +1,1 @@
+"""The Fenchel dual of a coupled model, which is again f + g, and the steps that only it needs."""

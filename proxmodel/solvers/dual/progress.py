@@ -1,0 +1,59 @@
+"""What the inner methods report, and a forecast of the work that is left."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+import numpy as np
+
+from proxmodel.solvers.dual.problem import Pair
+from proxmodel.solvers.monitor import Budget
+
+
+class Stride(NamedTuple):
+    """Some steps of a method, and where they ended."""
+
+    pair: Pair
+    steps: int
+    seconds: float  # a count of work, in the unit of `Costs`
+
+
+class Progress:
+    """The error of one method against its work. The method steers by it, and the route hands over."""
+
+    def __init__(self, tol: float, budget: Budget) -> None:
+        self.tol, self._budget = tol, budget
+        self.residual, self.seconds = np.inf, 0.0
+        self._times, self._least = [0.0], [np.inf]
+
+    @property
+    def steps_left(self) -> int:
+        """The most steps that the next stride may take."""
+        return max(self._budget.left, 1)
+
+    def inner_budget(self) -> Budget:
+        """The same limits, for a method that counts its own steps."""
+        return Budget(self.steps_left, self._budget.time_limit, started=self._budget.started)
+
+    def note(self, stride: Stride, residual: float) -> None:
+        """Record a stride, and the error at its end."""
+        self.residual, self.seconds = (
+            max(residual, np.finfo(float).tiny),
+            self.seconds + stride.seconds,
+        )
+        self._times.append(self.seconds)
+        self._least.append(min(self._least[-1], self.residual))
+
+    @property
+    def forecast(self) -> float:
+        """The work still needed, if the error goes on falling as it did over the last half."""
+        half = bisect_right(self._times, self.seconds / 2) - 1
+        then, now = self._least[half], self._least[-1]
+        if half == 0:
+            return 0.0
+        if not now < then:
+            return np.inf
+        rate = math.log(then / now) / (self.seconds - self._times[half])
+        return max(math.log(now / self.tol), 1.0) / rate

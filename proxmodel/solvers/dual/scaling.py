@@ -1,0 +1,154 @@
+"""Exact steps on the dual of an entropy, for rows that add up entries with one weight.
+
+A step d on such a row's multiplier scales all its entries by one factor exp(−rd), so the best d
+is a logarithm. Sweeps of these steps are Sinkhorn's method for transport, and raking for surveys.
+Each step is carried past its minimum by a factor that is tuned from the rate so far.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxmodel.jit import compiled
+from proxmodel.linops import Array, Gather
+from proxmodel.solvers.dual.problem import Dual
+from proxmodel.solvers.dual.progress import Progress, Stride
+from proxmodel.solvers.dual.rest import joined_stairs
+
+_ENTRY, _ROW = 1.5e-9, 5e-8  # seconds in a sweep, for each nonzero and each row
+_REFRESH = 15  # sweeps that cost as much as taking x from y again, and looking at the gap
+_MAX_SWEEPS = 200  # between two looks
+_HUGE = 1e150  # an entry that would overflow counts as this, so its rows only move less far
+
+
+class Totals(NamedTuple):
+    """Rows weightᵢ · Σ x[columns[endsᵢ:endsᵢ₊₁]], which ask that their sum be `goal`."""
+
+    columns: Array
+    ends: Array
+    goal: Array
+    rate: Array  # at which the logarithm of the row's entries falls as its multiplier rises
+    lower: Array  # the bounds on the multiplier
+    upper: Array
+
+
+def totals_of(dual: Dual) -> Totals | None:
+    """The rows in that form, if P is an entropy alone and each is an equation or an inequality."""
+    curves, pieces = dual.rest.curves, dual.rows
+    if len(curves) != 1 or dual.parts.squares or len(dual.flat) or dual.operator.entries == np.inf:
+        return None
+    (curve,) = curves
+    if (
+        (growth := curve.function.growth()) is None
+        or curve.stairs is not None
+        or curve.offset.any()
+    ):
+        return None
+    if not (np.min(curve.scale) > 0 and all(piece.function.stairs() for piece in pieces)):
+        return None
+    limits = joined_stairs(dual.g, np.arange(dual.size))
+    assert limits is not None
+    if (limits.slopes[0] != limits.slopes[-1]).any():
+        return None
+    rates = Gather(dual.parts.curves[0].operator.index, dual.problem.size).rmatvec(
+        growth / curve.scale
+    )
+    matrices = [_csr(piece.operator.matrix()) for piece in pieces]
+    counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    columns = np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint32)
+    values, ends = (
+        np.concatenate([matrix.data for matrix in matrices]),
+        np.append(0, counts.cumsum()),
+    )
+    if not counts.all():
+        return None
+    weight, rate = values[ends[:-1]], rates[columns[ends[:-1]]]
+    goal = (limits.slopes[0] - dual.offset) / weight
+    is_even = (values == np.repeat(weight, counts)).all() and (
+        (rates == rates[0]).all() or (rates[columns] == np.repeat(rate, counts)).all()
+    )
+    if not (is_even and (goal >= 0).all() and weight.all()):
+        return None
+    return Totals(columns, ends, goal, weight * rate, limits.lower.copy(), limits.upper.copy())
+
+
+def _csr(matrix: Any) -> Any:
+    import scipy.sparse as sp
+
+    return sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix.tocsr()
+
+
+def scaling_seconds(dual: Dual) -> float:
+    """One sweep."""
+    return _ENTRY * dual.operator.entries + _ROW * dual.size
+
+
+def scaling_strides(dual: Dual, totals: Totals, y: Array, progress: Progress) -> Iterator[Stride]:
+    """Sweeps of all the rows. x is scaled in place, and taken from y again between strides."""
+    y = np.clip(y, totals.lower, totals.upper)
+    x, boost, target = dual.rest.response(dual.operator.rmatvec(y)), 1.0, progress.tol
+    while True:
+        most = min(_MAX_SWEEPS, progress.steps_left)
+        y, x = y.copy(), np.minimum(x, _HUGE)
+        sweeps, boost, miss = compiled(_scale)(*totals, y, x, boost, target / 2, most)
+        x = (pair := dual.pair(y)).x
+        yield Stride(pair, sweeps, (sweeps + _REFRESH) * scaling_seconds(dual))
+        if miss <= target / 2:  # the rows are met, but the gap asks for more
+            target = miss * min(progress.tol / progress.residual, 0.5)
+
+
+def _scale(
+    columns: Any,
+    ends: Any,
+    goal: Any,
+    rate: Any,
+    lower: Any,
+    upper: Any,
+    y: Any,
+    x: Any,
+    boost: float,
+    target: float,
+    max_sweeps: int,
+) -> tuple[int, float, float]:
+    """Sweep until no row changes by more than `target`, and then once without the `boost`.
+
+    Returns the sweeps, the tuned boost, and the largest logarithm of a factor in the last sweep.
+    """
+    stride, period = 40.0, 4  # the longest step in logarithms; the sweeps over which a rate is read
+    travelled, before, last_rate, miss, is_last = 0.0, 0.0, 0.0, np.inf, False
+    sweeps = 0
+    while sweeps < max_sweeps:
+        sweeps, miss, squares = sweeps + 1, 0.0, 0.0
+        for i in range(len(y)):
+            where, a, b, c, d = columns[ends[i] : ends[i + 1]], 0.0, 0.0, 0.0, 0.0
+            for k in range(len(where) // 4):
+                a += x[where[4 * k]]
+                b += x[where[4 * k + 1]]
+                c += x[where[4 * k + 2]]
+                d += x[where[4 * k + 3]]
+            for k in range(len(where) - len(where) % 4, len(where)):
+                a += x[where[k]]
+            fall = min(max(np.log((a + b + c + d) / goal[i]), -stride), stride)
+            if not is_last:  # tapered, so that even a long step lowers the objective
+                fall *= 1 + (boost - 1) / (1 + abs(fall) / 2)
+            moved = min(max(y[i] + fall / rate[i], lower[i]), upper[i])
+            fall, y[i] = (moved - y[i]) * rate[i], moved
+            factor = np.exp(-fall)
+            for k in range(len(where)):
+                x[where[k]] *= factor
+            miss, squares = max(miss, abs(fall)), squares + goal[i] * fall * fall
+        travelled += miss
+        if is_last or travelled > 4 * stride:  # entries that had underflowed may count by now
+            break
+        is_last = miss <= target
+        if sweeps % period == 0:
+            # Young's formula for the best boost, once the rate is steady and no step is tapered.
+            fade = (squares / before) ** (0.5 / period) if before > 0 else 1.0
+            if boost - 1 < fade < 1 and abs(fade - last_rate) < 0.5 * (1 - fade) and miss < 1:
+                plain = (fade + boost - 1) ** 2 / (fade * boost**2)
+                boost = min(2 / (1 + np.sqrt(max(1 - plain, 0.0))), 1.95)
+            before, last_rate = squares, fade
+    return sweeps, boost, miss

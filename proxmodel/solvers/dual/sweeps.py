@@ -1,0 +1,275 @@
+"""Coordinate sweeps on a dual with an entrywise g: one row of the data at a time, in random order.
+
+A step on yᵢ reads and writes only the entries of x that row i has, so a sweep costs about one
+product and gains as much as many gradient steps. Rows that rest firmly on a bound leave the sweep.
+Entries without curvature are lent some, around a centre that follows them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxmodel.composite import Stairs
+from proxmodel.jit import compiled
+from proxmodel.linops import Array, Gather, LinOp, Matrix
+from proxmodel.linops.lazy import Product, Sum
+from proxmodel.objective.separable import Separable
+from proxmodel.solvers.dual.problem import Dual, Pair
+from proxmodel.solvers.dual.progress import Progress, Stride
+from proxmodel.solvers.dual.rest import joined_stairs
+
+_ENTRY, _VISIT = 1.5e-9, 4e-8  # seconds for each nonzero that a step reads, and for the step itself
+_PASSES = 6  # the work between two looks at the gap, in sweeps of every row
+_MAX_SWEEPS = 2000  # between two looks, however few rows are left
+_DEEPEST = 0.02  # the least share of their violation to which the active rows are solved
+
+
+def suits_sweeps(dual: Dual) -> bool:
+    """Whether f has constant curvature but for entrywise blocks, and g is entrywise too."""
+    pieces = [*dual.rows, *dual.parts.blocks]
+    is_entrywise = all(piece.function.stairs() is not None for piece in pieces)
+    return is_entrywise and not dual.parts.curves and dual.operator.entries < np.inf
+
+
+def sweep_seconds(dual: Dual) -> float:
+    """One sweep of every row."""
+    return _ENTRY * dual.operator.entries + _VISIT * dual.size
+
+
+class Rows(NamedTuple):
+    """Row i of K is scaleᵢ · values[startᵢ:stopᵢ], on the `columns` there or else on all."""
+
+    values: Array
+    columns: Array
+    start: Array
+    stop: Array
+    scale: Array
+    entries: Array  # the entry of x that each column reads
+
+
+def rows_of(operator: LinOp, wanted: Array) -> Rows:
+    """The operator's rows on at least the `wanted` entries, sharing the user's data if they can."""
+    matrix, picks, scale, entries = _peeled(operator, wanted)
+    if isinstance(matrix, np.ndarray):
+        values, columns = np.ascontiguousarray(matrix).ravel(), np.zeros(0, np.uint32)
+        ends = np.arange(len(matrix) + 1) * matrix.shape[1]
+    else:
+        matrix = matrix.tocsr()
+        values, ends = matrix.data, matrix.indptr.astype(np.intp)
+        columns = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    return Rows(values, columns, ends[picks], ends[picks + 1], scale, entries)
+
+
+def _peeled(operator: LinOp, wanted: Array) -> tuple[Matrix, Array, Array, Array]:
+    """A matrix, which of its rows the operator takes, their scales, and the entries it reads."""
+    if isinstance(operator, Sum):
+        parts = [part for part in operator.parts if part.reads_any(wanted)]
+        if len(parts) == 1:
+            return _peeled(parts[0], wanted)
+    elif isinstance(operator, Product):
+        outer, inner = operator.outer, operator.inner
+        if isinstance(outer, Gather):
+            matrix, picks, scale, entries = _peeled(inner, wanted)
+            return matrix, picks[outer.index], scale[outer.index] * outer.values, entries
+        if isinstance(inner, Gather) and inner.scale is None and inner.sources is not None:
+            read = inner.sources[wanted]
+            matrix, picks, scale, entries = _peeled(outer, read[read >= 0])
+            return matrix, picks, scale, inner.index[entries]
+    height, width = operator.shape
+    return operator.matrix(), np.arange(height), np.ones(height), np.arange(width)
+
+
+def sweep_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[Stride]:
+    """Sweeps of the rows that may move, with a look at every row in between."""
+    rest, flat, normals = dual.rest, dual.flat, dual.normals
+    rows = rows_of(dual.operator, np.flatnonzero(rest.give))
+    give = rest.give[rows.entries]
+    give = give[:1].copy() if len(give) and (give == give[0]).all() else give
+    stiffness = np.empty(dual.size)
+    compiled(_stiffness)(*rows[:5], give, stiffness)
+    dual.constant_stiffness = stiffness
+    lent, stiffness = dual.lent_give(stiffness), dual.metric(rest.centre)
+    limits, blocks = _table(dual.g, np.arange(dual.size)), _table(rest.g, rows.entries)
+
+    y = dual.g.domain.prox(y, stiffness).copy()
+    t = dual.operator.rmatvec(y) if y.any() else np.zeros(rest.size)
+    x = (dual.pair(y, t).x if y.any() else rest.response(t)).copy()
+    aims = (rest.centre - rest.give * t)[rows.entries]  # where x would be without its blocks
+    point = x[rows.entries] if len(blocks) else aims
+    held, excess = x[flat], normals @ y + rest.cost[flat]
+    flats = np.ascontiguousarray(normals.T), lent, held, excess
+    active, seed = np.arange(dual.size), np.array([np.uint64(0x9E3779B97F4A7C15)])
+    share, margin, whole = 0.1, np.inf, sweep_seconds(dual)
+    while True:
+        most = min(_MAX_SWEEPS, progress.steps_left)
+        plan = active, share, margin, most, _PASSES * whole / _ENTRY, _VISIT / _ENTRY, seed
+        sweeps, work, margin = compiled(_sweep)(
+            *rows[:5], dual.offset, stiffness, limits, y, give, blocks, aims, point, *flats, *plan
+        )
+        x = x.copy()
+        x[rows.entries], x[flat] = point, held
+        z = dual.operator.matvec(x) + dual.offset
+        drift = float(excess @ (lent * excess))  # what restoring the equations may cost
+        yield Stride(Pair(y.copy(), x, z, drift), sweeps, _ENTRY * work + whole)
+        share = min(max(0.5 * progress.tol / progress.residual, _DEEPEST), 0.3)
+        active = compiled(_restless)(limits, y, z, stiffness, margin)
+
+
+def _table(g: Separable, index: Array) -> Array:
+    """A row for each entry: its bounds, its first slope, then each kink and the slope after it."""
+    stairs: Stairs | None = joined_stairs(g, index)
+    if stairs is None:
+        return np.zeros((0, 5))
+    columns = [stairs.lower, stairs.upper, stairs.slopes[0]]
+    for kink, slope in zip(stairs.kinks, stairs.slopes[1:], strict=True):
+        columns += [kink, slope]
+    is_uniform = all(c.strides == (0,) or (c == c[0]).all() for c in columns)
+    return np.stack([c[:1] if is_uniform else c for c in columns], axis=1)
+
+
+def _stiffness(
+    values: Any, columns: Any, start: Any, stop: Any, scale: Any, give: Any, out: Any
+) -> None:
+    """Σⱼ Kᵢⱼ² giveⱼ for each row, without a copy of the data."""
+    for i in range(len(out)):
+        row, total = values[start[i] : stop[i]], 0.0
+        if len(give) == 1:
+            for k in range(len(row)):
+                total += row[k] * row[k]
+            total *= give[0]
+        else:
+            for k in range(len(row)):
+                total += row[k] * row[k] * give[columns[start[i] + k] if len(columns) else k]
+        out[i] = total * scale[i] ** 2
+
+
+def _restless(limits: Any, y: Any, z: Any, stiffness: Any, margin: float) -> Any:
+    """The rows whose multiplier would move under a force within `margin` of its own."""
+    active, count = np.empty(len(y), np.intp), 0
+    for i in range(len(y)):
+        row = limits[i if len(limits) > 1 else 0]
+        below = above = row[2]
+        for k in range(3, len(row), 2):
+            below = row[k + 1] if y[i] > row[k] else below
+            above = row[k + 1] if y[i] >= row[k] else above
+        room = margin * np.sqrt(stiffness[i])
+        if (y[i] > row[0] and z[i] - room < below) or (y[i] < row[1] and z[i] + room > above):
+            active[count] = i
+            count += 1
+    return active[:count]
+
+
+def _sweep(
+    values: Any,
+    columns: Any,
+    start: Any,
+    stop: Any,
+    scale: Any,
+    offset: Any,
+    stiffness: Any,
+    limits: Any,
+    y: Any,
+    give: Any,
+    blocks: Any,
+    aims: Any,
+    x: Any,
+    normals: Any,
+    lent: Any,
+    held: Any,
+    excess: Any,
+    active: Any,
+    share: float,
+    margin: float,
+    max_sweeps: int,
+    max_work: float,
+    visit: float,
+    seed: Any,
+) -> tuple[int, float, float]:
+    """Sweep until the violation falls to `share` of the first sweep's. It writes into y and x.
+
+    Returns the sweeps, the work in nonzeros, and the largest violation in the last sweep.
+    """
+
+    def settle(table: Any, at: Any, aim: float, step: float) -> float:
+        i = at if len(table) > 1 else 0
+        z = aim - step * table[i, table.shape[1] - 1]
+        for k in range(3, table.shape[1], 2):
+            z = max(z, min(aim - step * table[i, k - 1], table[i, k]))
+        return min(max(z, table[i, 0]), table[i, 1])  # type: ignore[no-any-return]
+
+    count, work, first, sweeps, state = len(active), 0.0, 0.0, 0, seed[0]
+    is_dense, is_plain = len(columns) == 0, len(give) == 1 and len(blocks) == 0
+    while sweeps < max_sweeps and work < max_work:
+        for k in range(count - 1, 0, -1):  # a shuffle, by a linear congruential generator
+            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            other = ((state >> np.uint64(32)) * np.uint64(k + 1)) >> np.uint64(32)
+            active[k], active[other] = active[other], active[k]
+        kept, total, largest = 0, 0.0, 0.0
+        for position in range(count):
+            i = active[position]
+            row, where = values[start[i] : stop[i]], columns[start[i] : stop[i]]
+            a = b = c = d = 0.0  # four sums, so that no addition waits for the last
+            size = len(row)
+            if is_dense:
+                for k in range(0, size - 3, 4):
+                    j = np.uint64(k)
+                    a += row[j] * x[j]
+                    b += row[j + np.uint64(1)] * x[j + np.uint64(1)]
+                    c += row[j + np.uint64(2)] * x[j + np.uint64(2)]
+                    d += row[j + np.uint64(3)] * x[j + np.uint64(3)]
+                for k in range(size - size % 4, size):
+                    a += row[k] * x[k]
+            else:
+                for k in range(size // 2):
+                    a += row[2 * k] * x[where[2 * k]]
+                    b += row[2 * k + 1] * x[where[2 * k + 1]]
+                if size % 2:
+                    c = row[size - 1] * x[where[size - 1]]
+            z = scale[i] * (a + b + c + d) + offset[i]
+            for f in range(len(held)):
+                z += normals[i, f] * (held[f] - lent[f] * excess[f])
+            work += size + visit
+            step, root = 1 / stiffness[i], np.sqrt(stiffness[i])
+            aim = y[i] + step * z
+            moved = settle(limits, i, aim, step)
+            change = moved - y[i]
+            if change == 0:
+                room = margin / root
+                if settle(limits, i, aim - room, step) == settle(limits, i, aim + room, step):
+                    continue
+            active[kept] = i
+            kept += 1
+            if change == 0:
+                continue
+            y[i] = moved
+            total, largest = total + abs(change) * root, max(largest, abs(change) * root)
+            for f in range(len(held)):
+                excess[f] += change * normals[i, f]
+            change *= scale[i]
+            if is_plain:
+                change *= give[0]
+                if is_dense:
+                    for k in range(size):
+                        x[k] -= change * row[k]
+                else:
+                    for k in range(size):
+                        x[where[k]] -= change * row[k]
+                continue
+            for k in range(size):
+                column = k if is_dense else np.intp(where[k])
+                own = give[column if len(give) > 1 else 0]
+                aims[column] -= change * row[k] * own
+                if len(blocks):
+                    x[column] = settle(blocks, column, aims[column], own)
+        for f in range(len(held)):
+            held[f] -= lent[f] * excess[f]
+            total += abs(excess[f]) * np.sqrt(lent[f])
+        count, margin, sweeps = kept, largest, sweeps + 1
+        first = first or total
+        if not total > share * first:
+            break
+    seed[0] = state
+    return sweeps, work, margin

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from proxmodel.certify.tolerances import ZERO
 from proxmodel.linops import Array
 from proxmodel.objective.smooth import Point
 
@@ -42,6 +43,33 @@ class Descent(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Errors:
+    """The measurements on which `optimal` is decided. All but the first are in objective units."""
+
+    infeasibility: float  # the worst violation, over the size of that constraint's terms
+    gap: float
+    imbalance: float  # what the leftover force could gain over a distance the size of x
+    objective: float
+    scale: float  # the objective, with or without its constant: whichever is smaller
+    work: float  # what the objective's own forces do over that distance
+    magnitude: float  # of the terms that cancel in the objective
+
+    @property
+    def residual(self) -> float:
+        """One number for the relative error."""
+        scale = self.scale if self.scale > ZERO * self.magnitude else self.magnitude
+        error = relative(self.gap + self.imbalance, min(scale, self.work or np.inf))
+        return max(error, self.infeasibility)
+
+
+def relative(error: float, scale: float) -> float:
+    """error / scale, where 0/0 is 0 and NaN is inf."""
+    if error == 0:
+        return 0.0
+    return error / scale if scale > 0 and error >= 0 else np.inf
+
+
+@dataclass(frozen=True)
 class Verdict:
     """The judge's finding. At an optimum, ∇f(x) + Σ subgradients + Σ Kᵀ duals ≈ 0."""
 
@@ -54,8 +82,9 @@ class Verdict:
     duals: Sequence[Array] = ()  # one a coupled term
     gap: float | None = None  # a true bound on objective − F*, where there is one
     magnitude: float = 0.0  # of the terms that cancel in the objective
-    reach: Array | None = None  # a size for each entry of x, even where it is near zero
+    reach: Callable[[], Array] | None = None  # a size for each entry of x, even one near zero
     claim: Candidate | None = None  # what was judged, for the next method to start from
+    errors: Errors | None = None
     detail: str = ""  # the evidence, in words
 
     status = property(lambda self: self.finding)  # transitional

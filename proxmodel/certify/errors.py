@@ -11,18 +11,16 @@ g takes as much of the force r as it can bear. If that is all of it, the bound i
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.certify.claims import Candidate
+from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.tolerances import (
     EPSILON,
     PROJECTED,
     RESOLUTION,
-    ROUNDING,
     TRUSTED_MULTIPLIERS,
     UNBALANCED,
     VANISHED,
@@ -32,33 +30,6 @@ from proxmodel.composite import Composite, Term
 from proxmodel.linops import Array
 from proxmodel.objective.recession import steepness
 from proxmodel.objective.sizes import Sizes
-
-
-@dataclass(frozen=True)
-class Errors:
-    """The measurements on which `optimal` is decided. All but the first are in objective units."""
-
-    infeasibility: float  # the worst violation, over the size of that constraint's terms
-    gap: float
-    imbalance: float  # what the leftover force could gain over a distance the size of x
-    objective: float
-    scale: float  # the objective, with or without its constant: whichever is smaller
-    work: float  # what the objective's own forces do over that distance
-    magnitude: float  # of the terms that cancel in the objective
-
-    @property
-    def residual(self) -> float:
-        """One number for the relative error."""
-        scale = self.scale if self.scale > ZERO * self.magnitude else self.magnitude
-        error = relative(self.gap + self.imbalance, min(scale, self.work or np.inf))
-        return max(error, self.infeasibility)
-
-
-def relative(error: float, scale: float) -> float:
-    """error / scale, where 0/0 is 0 and NaN is inf."""
-    if error == 0:
-        return 0.0
-    return error / scale if scale > 0 and error >= 0 else np.inf
 
 
 class Placed:
@@ -102,7 +73,9 @@ class Tangent(NamedTuple):
 class Standing:
     """A point of any composite form, before its multipliers are looked at."""
 
-    def __init__(self, problem: Composite, x: Array, sizes: Sizes) -> None:
+    def __init__(self, problem: Composite, x: Array, sizes: Sizes, slight: float) -> None:
+        """An error below `slight` passes as it is, which spares working out the typical sizes."""
+        self.slight = slight
         self.problem, self.x, self.sizes = problem, x, sizes
         self.placed = [Placed(term, x) for term in problem.terms]
         self.blocks = range(len(problem.smooth), len(problem.smooth) + len(problem.blocks))
@@ -128,12 +101,11 @@ class Standing:
         """The size of each row's terms if every entry were at its reach."""
         return np.sqrt(term.term.operator.row_squares(self.reach**2))
 
-    @cached_property
-    def infeasibility(self) -> float:
-        """The worst violation of a constraint. One in g must hold to rounding, or counts as inf."""
+    def infeasibility(self, enough: float) -> float:
+        """The worst violation, if over `enough`. One in g must be rounding, or counts as inf."""
         worst = 0.0
         for k, term in enumerate(self.placed):
-            if (violation := term.violation()) > ROUNDING:
+            if (violation := term.violation()) > (PROJECTED if k in self.blocks else enough):
                 violation = term.violation(VANISHED * self.usual_sizes(term))
             if k in self.blocks:
                 violation = 0.0 if violation <= PROJECTED else np.inf
@@ -144,7 +116,8 @@ class Standing:
 class Balance:
     """The point with its multipliers, once each is verified and g has taken what force it can."""
 
-    def __init__(self, standing: Standing, candidate: Candidate) -> None:
+    def __init__(self, standing: Standing, candidate: Candidate, enough: float) -> None:
+        self._infeasibility = standing.infeasibility(enough)
         self.standing, placed = standing, standing.placed
         offers = list(zip(candidate.anchors, candidate.slopes, strict=True))
         tangents, self.force = {}, standing.cost.copy()
@@ -166,10 +139,10 @@ class Balance:
     def _absorb(self, term: Placed, index: Array, anchor: Array, offered: Array) -> Tangent:
         """All the force on a block; or, if a far bound makes that dear, the offered subgradient."""
         force = self.force[index]
-        options = term.tangent(anchor, -force), term.tangent(anchor, offered)
-        if options[0].gap <= 2 * options[1].gap:
-            return options[0]
-        reach = self.standing.reach[index]
+        whole = term.tangent(anchor, -force)
+        if whole.gap <= self.standing.slight * abs(self.standing.varying):
+            return whole
+        options, reach = (whole, term.tangent(anchor, offered)), self.standing.reach[index]
         return min(options, key=lambda t: t.gap + float(np.abs(force + t.slope) @ reach))
 
     @cached_property
@@ -185,12 +158,16 @@ class Balance:
         return sum(float(np.abs(y) @ term.sizes) for term, y in pairs)
 
     @cached_property
+    def widest(self) -> Array:
+        """How far each variable could move before it outweighed all of those terms."""
+        most = np.where(self.forces > 0, (self.pushes or np.inf) / self.forces, np.inf)
+        return np.maximum(self.standing.moved, most)
+
+    @cached_property
     def reach(self) -> Array:
         """How far each entry may have to move: its typical size, with two checks on that guess."""
         standing, forces = self.standing, self.forces
-        # No variable outweighs all the terms of the Lagrangian.
-        most = np.where(forces > 0, (self.pushes or np.inf) / forces, np.inf)
-        reach = np.maximum(standing.moved, np.minimum(standing.reach, most))
+        reach = np.minimum(standing.reach, self.widest)
         # One whose own forces do not cancel can go on until the objective feels it.
         if (is_unbalanced := np.abs(self.force) > UNBALANCED * forces).any():
             pull = self._objective_pull()
@@ -211,7 +188,16 @@ class Balance:
 
     def errors(self) -> Errors:
         """The measurements."""
-        standing, reach, costs = self.standing, self.reach, np.abs(self.standing.cost)
+        standing, left = self.standing, np.abs(self.force)
+        if not left.any():
+            return self._errors(0.0, standing.moved)
+        roughly = self._errors(float(left[left > 0] @ self.widest[left > 0]), standing.moved)
+        if roughly.imbalance <= standing.slight * min(roughly.scale, roughly.work):
+            return roughly
+        return self._errors(float(left @ self.reach), self.reach)
+
+    def _errors(self, imbalance: float, reach: Array) -> Errors:
+        standing, costs = self.standing, np.abs(self.standing.cost)
         work, bending, own = float(costs @ reach), 0.0, float(costs @ np.abs(standing.x))
         for term, y in zip(standing.placed, self.slopes, strict=True):
             if not (function := term.function).is_indicator:
@@ -224,11 +210,10 @@ class Balance:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
         gap = self.gap + max(EPSILON * self.pushes - RESOLUTION * magnitude, 0.0)
-        imbalance = float(np.abs(self.force) @ reach)
         objective = standing.varying + standing.problem.constant
         scale = min(abs(objective), abs(standing.varying))
         return Errors(
-            standing.infeasibility, gap, imbalance, objective, scale, work + bending, magnitude
+            self._infeasibility, gap, imbalance, objective, scale, work + bending, magnitude
         )
 
 

@@ -12,9 +12,17 @@ from dataclasses import replace
 import numpy as np
 
 from proxmodel.certify import rays
-from proxmodel.certify.claims import UNDECIDED, Candidate, Descent, Separation, Stationary, Verdict
+from proxmodel.certify.claims import (
+    UNDECIDED,
+    Candidate,
+    Descent,
+    Errors,
+    Separation,
+    Stationary,
+    Verdict,
+)
 from proxmodel.certify.dependence import hides_descent
-from proxmodel.certify.errors import Balance, Errors, Standing
+from proxmodel.certify.errors import Balance, Standing
 from proxmodel.certify.escapes import escaping_term
 from proxmodel.certify.stationary import ProxStep
 from proxmodel.certify.tolerances import EPSILON, FAR, NEARLY, RESOLUTION, ROUNDING, ZERO
@@ -77,20 +85,24 @@ class Judge:
 
     def errors(self, claim: Candidate) -> Errors:
         """The measurements alone, for a method to steer by."""
-        return Balance(self._standing(claim.x), claim).errors()
+        return Balance(self._standing(claim.x), claim, self.tol / FAR).errors()
 
     def candidate(self, claim: Candidate) -> Verdict:
         """The verdict on a point with multipliers."""
         problem, standing = self.problem, self._standing(claim.x)
-        balance = Balance(standing, claim)
+        balance = Balance(standing, claim, self.tol)
         errors, slopes = balance.errors(), balance.slopes
-        errors = _unforgiven(errors) if standing.level > FAR**2 else errors
+        if self._leans_on_rounding(errors) and standing.level > FAR**2:
+            errors = _unforgiven(errors)
         passes = is_optimal(errors, self.tol)
         is_balanced = errors.imbalance <= ROUNDING * errors.work
         gap = errors.gap + errors.imbalance + RESOLUTION * errors.magnitude if is_balanced else None
         # Zero multipliers are always valid. They weigh no violation, so none may be left.
         above = standing.varying - problem.floor
-        if above <= allowed_error(errors, self.tol) and errors.infeasibility <= ROUNDING:
+        if (
+            above <= allowed_error(errors, self.tol)
+            and standing.infeasibility(ROUNDING) <= ROUNDING
+        ):
             passes, gap, slopes = True, max(above, 0.0), [0 * y for y in slopes]
         verdict = Verdict(
             "optimal" if passes else "undecided",
@@ -102,8 +114,9 @@ class Judge:
             slopes[standing.blocks.stop :],
             gap,
             errors.magnitude,
-            balance.reach,
+            lambda: balance.reach,
             claim,
+            errors,
         )
         return self._confirmed(verdict, has_true_gap=above == gap) if passes else verdict
 
@@ -114,7 +127,7 @@ class Judge:
     def stationary(self, step: ProxStep) -> Verdict:
         """The verdict on a point of f + g."""
         claim, errors, is_valid = step.claim, step.errors, step.is_whole_story()
-        if EPSILON * errors.magnitude > self.tol / FAR * errors.scale and step.is_far_out():
+        if self._leans_on_rounding(errors) and step.is_far_out():
             errors = _unforgiven(errors)
         allowed = allowed_error(errors, self.tol)
         gap = step.true_gap if is_valid else np.inf
@@ -150,7 +163,7 @@ class Judge:
 
     def is_feasible(self, x: Array) -> bool:
         """Whether x meets the constraints with the margin that a point far from any scale needs."""
-        return self._standing(x).infeasibility <= self.tol / FAR
+        return self._standing(x).infeasibility(self.tol / FAR) <= self.tol / FAR
 
     def escape(self, verdict: Verdict) -> Verdict:
         """The verdict again, unless its point is on its way to an optimum at infinity."""
@@ -171,5 +184,8 @@ class Judge:
             return replace(verdict, finding="dependent", gap=None)
         return verdict
 
+    def _leans_on_rounding(self, errors: Errors) -> bool:
+        return EPSILON * errors.magnitude > self.tol / FAR * errors.scale
+
     def _standing(self, x: Array) -> Standing:
-        return Standing(self.problem, x, self.sizes)
+        return Standing(self.problem, x, self.sizes, self.tol / FAR)

@@ -43,6 +43,7 @@ def contradiction_margin(problem: Composite, slopes: Sequence[Array]) -> float:
         if (domain := block.function.domain()) is not None:
             y, height = domain.tangent(0 * offered, -force[block.index])
             force[block.index] += y
+            forgiven[block.index] = domain.shared_sizes(0 * y, forgiven[block.index])
             parts.append(height)
     total = float(np.abs(parts).sum())
     excess = float(np.sum(parts))

@@ -49,7 +49,8 @@ class Linear:
     def __getitem__(self, index: Array | slice) -> Linear:
         """The entries at a slice, a mask or a flat array of positions, which may repeat."""
         size = len(self)
-        picked = np.arange(size)[index]
+        is_plain = isinstance(index, np.ndarray) and index.dtype.kind == "i"
+        picked: Array = index if is_plain else np.arange(size)[index]  # type: ignore[assignment]
         rows, offset = np.arange(len(picked)), self.offset[picked]
         if len(self.rows) == size and (self.rows[1:] > self.rows[:-1]).all():
             return Linear(rows, self.columns[picked], self.values[picked], offset)
@@ -103,5 +104,16 @@ class Linear:
 
     def mapped(self, operator: LinOp) -> Linear:
         """The operator applied to this vector."""
-        rows, columns, values = operator.triplets()
-        return (self[columns] * values).sum(rows, operator.shape[0])
+        return Linear(*operator.triplets(), np.zeros(operator.shape[0])).of(self)
+
+    def of(self, inner: Linear) -> Linear:
+        """This vector, with the entries of `inner` in place of its variables."""
+        return (inner[self.columns] * self.values).sum(self.rows, len(self)) + self.offset
+
+    def at(self, v: Array) -> Array:
+        """Its value."""
+        return np.bincount(self.rows, self.values * v[self.columns], len(self)) + self.offset
+
+    def pulled(self, y: Array, size: int) -> Array:
+        """The gradient of yᵀ(this vector) in `size` variables."""
+        return np.bincount(self.columns, self.values * y[self.rows], size).astype(float)

@@ -8,10 +8,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxmodel.linalg.conjugate_gradient import conjugate_gradient
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Coordinates
 from proxmodel.linops.base import Triplets
 
 _NEGLIGIBLE = 1e-12  # an entry this small beside its row and its column is rounding in the data
@@ -69,7 +68,7 @@ def fit_sizes(
     where = np.concatenate([rows, limited]), np.concatenate([columns, np.full(len(limited), width)])
     for _ in range(_MAX_REFITS):
         weights = np.concatenate([np.ones(len(rows)), trust])
-        pattern = sp.coo_array((weights, where), shape=(len(offset), width + 1))
+        pattern = Coordinates(*where, weights, (len(offset), width + 1))
         by_column, by_row = _fit(pattern, np.concatenate([logs, limits]), units)
         # Offsets that are rounding, or a stand-in for infinity, bend the fit. The worst go first.
         terms = np.bincount(rows, logs + by_column[columns], len(offset)) / np.maximum(counts, 1)
@@ -107,18 +106,17 @@ def _significant(entries: Triplets, offset: Array, width: int) -> Triplets:
     return rows[kept], columns[kept], values[kept]
 
 
-def _fit(pattern: sp.coo_array, logs: Array, units: Units) -> tuple[Array, Array]:
+def _fit(pattern: Coordinates, logs: Array, units: Units) -> tuple[Array, Array]:
     """The fit, weighted by the pattern's entries. The last column is b, whose size is 1."""
-    (height, width), weights, transpose = pattern.shape, pattern.data, pattern.T
-    rows, columns = pattern.coords
+    (height, width), (rows, columns, weights) = pattern.shape, pattern.triplets()
     row_degree, degree = np.bincount(rows, weights, height), np.bincount(columns, weights, width)
     diagonal = np.concatenate([degree, units.gather(row_degree)])
     inverse = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
 
     def normal(v: Array) -> Array:
         by_row = units.spread(v[width:])
-        top = degree * v[:width] - transpose @ by_row
-        return np.concatenate([top, units.gather(row_degree * by_row - pattern @ v[:width])])
+        top = degree * v[:width] - pattern.rmatvec(by_row)
+        return np.concatenate([top, units.gather(row_degree * by_row - pattern.matvec(v[:width]))])
 
     totals = np.bincount(rows, weights * logs, height)
     rhs = np.concatenate([-np.bincount(columns, weights * logs, width), units.gather(totals)])
@@ -129,26 +127,27 @@ def _fit(pattern: sp.coo_array, logs: Array, units: Units) -> tuple[Array, Array
 
 
 def _levelled(
-    pattern: sp.coo_array, logs: Array, columns: Array, rows: Array
+    pattern: Coordinates, logs: Array, columns: Array, rows: Array
 ) -> tuple[Array, Array]:
     """All sizes times the one factor that suits the offsets best."""
-    is_offset = pattern.col == len(columns)
-    weights = pattern.data[is_offset]
+    at, to, weights = pattern.triplets()
+    is_offset = to == len(columns)
+    weights = weights[is_offset]
     if not weights.any():
         return columns, rows
-    level = weights @ (logs[is_offset] - rows[pattern.row[is_offset]]) / weights.sum()
+    level = weights @ (logs[is_offset] - rows[at[is_offset]]) / weights.sum()
     return columns + level, rows + level
 
 
 def _equalised(
-    pattern: sp.coo_array, logs: Array, units: Units, columns: Array, rows: Array
+    pattern: Coordinates, logs: Array, units: Units, columns: Array, rows: Array
 ) -> tuple[Array, Array]:
     """A few passes that bring the largest entry of each row and column to 1, as Ruiz's do.
 
     The fit treats an entry of 1e-10 as being as far off as one of 1e10, but only the second harms.
     """
-    is_full = pattern.data == 1
-    at, to, own = pattern.row[is_full], pattern.col[is_full], logs[is_full]
+    is_full = pattern.triplets()[2] == 1
+    at, to, own = (part[is_full] for part in (*pattern.triplets()[:2], logs))
     weights = np.maximum(units.gather(1.0 * (np.bincount(at, minlength=len(rows)) > 0)), 1e-9)
 
     def largest(index: Array, size: int) -> Array:

@@ -15,7 +15,7 @@ from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.traverse import evaluate
 from proxmodel.linops import Array
 
-_DIRECTIONS = 3  # of nudges, in case the terms cancel along one of them too
+_DIRECTIONS = 4  # of nudges, in case the terms cancel along one of them too
 
 
 def verify(
@@ -76,9 +76,9 @@ def _term_sizes(suspects: list[_Suspect], form: Form, verdict: Verdict, frequenc
     assert verdict.x is not None
     x = form.presolved.values(verdict.x)
     reach = np.abs(x)
-    if verdict.reach is not None:
-        reach[form.presolved.entries] = np.maximum(verdict.reach, np.abs(verdict.x))
-    direction = reach * np.cos(frequency * np.arange(len(x)))
+    if verdict.reach is not None and frequency:  # x itself is usually enough, and is at hand
+        reach[form.presolved.entries] = np.maximum(verdict.reach(), np.abs(verdict.x))
+    direction = reach * np.cos((frequency + 1) % _DIRECTIONS * np.arange(len(x)))
     roots = [side for suspect in suspects for side in suspect.constraint.args]
     sizes = np.full(len(suspects), np.inf)
     for nudge in NUDGES[: 1 if all(root.linear for root in roots) else None]:

@@ -21,6 +21,9 @@ _SPARSE_FLOP, _DENSE_FLOP = 5e-10, 3e-11  # in a sparse factor, and in BLAS
 _ENGINE_ENTRY, _ENGINE_ROW = 4e-8, 5e-7  # a step's cost for each nonzero and each row
 _NEWTON_STEP, _NEWTON_ROW = 1.5e-3, 1e-6  # the same for the multipliers, which run in Python
 _GRADIENT_STEP, _PRODUCT = 1e-5, 5e-10  # a step on a working set, and each entry that it reads
+_ROOT_SEARCH, _VECTORISED = 1e-2, 1000  # a step's projections on a curved set of this many rows
+_PRODUCTS = 50  # that a Newton step takes with a Jacobian that is not written out
+_WHOLE = 10  # the order up to which a semidefinite cone is cheap in any case
 
 
 class Costs:
@@ -65,13 +68,42 @@ class Costs:
         for _, Q in form.forms:
             step += _ENGINE_ENTRY * Q.size + _SPARSE_FLOP * Q.size**2 / Q.shape[0] / 6
         for order in form.cones.matrices:
-            step += _ENGINE_ENTRY * order**4 / 8 + _DENSE_FLOP * order**6 / 24
+            # The engine splits a sparse matrix into cliques, of about this order.
+            clique = (
+                order * min(1.0, (3 * self._matrix_density) ** 0.5) if order > _WHOLE else order
+            )
+            step += order / clique * (_ENGINE_ENTRY * clique**4 / 8 + _DENSE_FLOP * clique**6 / 24)
         return _ENGINE_STEPS * step
+
+    @cached_property
+    def _matrix_density(self) -> float:
+        """The share of the semidefinite cones' entries that are not always zero."""
+        assert isinstance(self.form, ConeForm)
+        ones, rows = np.ones(self.problem.size), self.form.rows
+        used = [t.operator.row_squares(ones) + np.abs(t.offset) for t in self.problem.terms]
+        used.append(np.ones(self.form.size - self.form.arguments))
+        is_read = np.bincount(
+            rows.rows, np.abs(rows.values) * np.concatenate(used)[rows.columns], len(rows)
+        )
+        height = sum(n * (n + 1) // 2 for n in self.form.cones.matrices)
+        return max(np.count_nonzero(is_read[-height:]), 1) / height
+
+    @property
+    def least(self) -> float:
+        """A lower bound on the cheaper of the engine and the multipliers, with no cone form."""
+        step = _ENGINE_ROW * self._rows + _ENGINE_ENTRY * self._entries + _SPARSE_FLOP * self._flops
+        return min(_ENGINE_STEPS * step, self.multipliers)
 
     @property
     def newton_step(self) -> float:
         """One step of the method of multipliers."""
-        return _NEWTON_STEP + _NEWTON_ROW * self._rows + _DENSE_FLOP * self._flops
+        step = _NEWTON_STEP + _NEWTON_ROW * self._rows + _DENSE_FLOP * self._flops
+        for term in self.problem.terms:
+            function = term.function
+            step += _ROOT_SEARCH * function.is_curved * (1 + function.size / _VECTORISED)
+            if function.ties is not None and not function.ties.any():  # as a spectral function has
+                step += _PRODUCTS * (_GRADIENT_STEP * 10 + 8 * _DENSE_FLOP * function.size**1.5)
+        return step
 
     @property
     def multipliers(self) -> float:

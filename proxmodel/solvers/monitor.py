@@ -34,6 +34,7 @@ class State:
     bb1: float | None = None  # ‖s‖²/sᵀy, from the step before this one
     bb2: float | None = None  # sᵀy/‖y‖², from the step before this one
     backtracks: int | None = None
+    dual: Array | None = None  # if the steps are on the dual: its point, to which the above belong
 
 
 class LateState(State):

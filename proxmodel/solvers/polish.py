@@ -13,40 +13,48 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.certify.claims import UNDECIDED, Candidate, Verdict
+from proxmodel.certify.claims import Candidate, Verdict
 from proxmodel.certify.judge import Judge
+from proxmodel.certify.tolerances import FAR
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric
 from proxmodel.linops.base import Triplets
 from proxmodel.objective.pieces import Piece, by_piece, by_term
 from proxmodel.objective.settle import settled
 from proxmodel.solvers.monitor import Budget, State, States
 
-_MAX_STEPS, _PATIENCE = 10, 3  # in all, and in a row without a better point
+_MAX_STEPS, _PATIENCE = 12, 2  # in all, and in a row without a better point
 _MAX_DENSE = 3000  # rows of a Jacobian that has to be written out
-_RIDGE = 1e-11  # makes the equations regular where x or the multipliers are not unique
+# A ridge makes the equations regular where x or the multipliers are not unique. Where the active
+# constraints are also misjudged, a small one lets the step run off, and the next is tried.
+_RIDGES = (1e-11, 1e-7, 1e-4)
 _REFINEMENTS = 2  # which take the ridge's bias back out
 
 
 def polish_states(judge: Judge, start: Verdict, budget: Budget) -> States:
     """One state a step, until the judge is satisfied or the steps stop helping."""
     assert start.claim is not None and start.reach is not None
-    problem, pieces, x, best = judge.problem, judge.sizes.pieces, start.claim.x, UNDECIDED
+    problem, pieces, reach = judge.problem, judge.sizes.pieces, start.reach()
+    best, x = start, start.claim.x
     slopes = by_piece(problem, pieces, x, start.claim.slopes)
-    conditions, idle = _Conditions(judge, x, slopes, start.reach), 0
-    for _ in range(min(_MAX_STEPS, budget.left)):
-        if (step := conditions.newton_step(x, slopes)) is None:
+    conditions, kept = _Conditions(judge, x, slopes, reach), (x, slopes)
+    ridges, idle = list(_RIDGES), 0
+    for _ in range(_MAX_STEPS):
+        if not (ridges and budget.left) or not (
+            step := conditions.newton_step(x, slopes, ridges[0])
+        ):
             break
         x, slopes = x + step[0], [y + dy for y, dy in zip(slopes, step[1], strict=True)]
         budget.iterations += 1
         totals = by_term(problem, pieces, slopes)
-        point = settled(problem, judge.g, x, totals, conditions.weight / start.reach**2)
+        point = settled(problem, judge.g, x, totals, conditions.weight / reach**2)
         verdict = judge.candidate(Candidate(point, totals, [t.argument(x) for t in problem.terms]))
         yield State(budget.iterations, point, verdict.objective, verdict.residual)
         if verdict.finding != "undecided":
             return verdict
-        best, idle = (verdict, 0) if verdict.residual < best.residual else (best, idle + 1)
-        if idle >= _PATIENCE or not budget.left:
-            break
+        if verdict.residual < best.residual:
+            best, kept, idle = verdict, (x, slopes), 0
+        elif (idle := idle + 1) >= _PATIENCE or np.abs(step[0] / reach).max() > FAR:
+            (x, slopes), ridges, idle = kept, ridges[1:], 0
     return best
 
 
@@ -72,7 +80,9 @@ class _Conditions:
             work += float(np.abs(y) @ sizes)
         self.weight = work / len(x) or 1.0  # of the objective, for each variable
 
-    def newton_step(self, x: Array, slopes: list[Array]) -> tuple[Array, list[Array]] | None:
+    def newton_step(
+        self, x: Array, slopes: list[Array], stiffness: float
+    ) -> tuple[Array, list[Array]] | None:
         """The steps in x and in the multipliers; None if they cannot be found."""
         from scipy.sparse.linalg import splu
 
@@ -91,7 +101,7 @@ class _Conditions:
         if not (np.isfinite(exact.data).all() and np.isfinite(rhs).all()):
             return None
         try:
-            factor = splu((exact + sp.diags_array(ridge)).tocsc())
+            factor = splu((exact + sp.diags_array(stiffness * ridge)).tocsc())
         except RuntimeError:  # singular to rounding
             return None
         step = factor.solve(rhs)
@@ -126,7 +136,7 @@ class _Conditions:
             [(other + signs @ sparse) @ K, -plain - other @ sparse, signs @ spread],
             [vectors @ K, vectors @ other, -sp.eye_array(len(factors))],
         ]
-        ridge = np.concatenate([np.full(n, _RIDGE), -_RIDGE * ~is_plain, 0 * factors])
+        ridge = np.concatenate([np.ones(n), -1.0 * ~is_plain, 0 * factors])
         return sp.block_array(matrix, format="csr"), ridge
 
 

@@ -17,7 +17,8 @@ from proxmodel.objective.smooth import Smooth
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
 from proxmodel.solvers.interior_point.program import Program
-from proxmodel.solvers.interior_point.scaled import Scaled, fitted_scaling, scaling_at
+from proxmodel.solvers.interior_point.scaled import Scaled
+from proxmodel.solvers.interior_point.scaling import fitted_scaling, scaling_at
 from proxmodel.solvers.interior_point.states import engine_states
 from proxmodel.solvers.linear import linear_minimum
 from proxmodel.solvers.monitor import Budget, Options, State, States
@@ -34,7 +35,7 @@ ROUTES = ("auto", "multipliers", "interior_point")
 _UNWATCHED = 1.0  # seconds; a longer solve needs an engine that can be interrupted
 _OVERRUN = 3.0  # a route hands over when it has cost this many times the next one's estimate
 _UNCOUNTED = 3000  # gradient steps, before which an estimate would cost more than it could save
-_SECOND_ATTEMPTS = 2
+_MAX_SCALINGS = 3  # the data's own, and then two from the engine's answers
 _LAST_RESORT = 400  # Newton steps for the multipliers, on a model that the engine suited better
 _SUSPICION = 5  # rounds without progress, after which the multipliers look for a ray
 
@@ -244,16 +245,17 @@ class Router:
         scaled = Scaled(program, fitted_scaling(program))
         self.workspace.engine = kind(scaled)
         yield self._engine(self.workspace.engine)
-        if self._last.is_near:
-            yield self._polish()
-        if kind is not Clarabel:
+        if kind is not Clarabel and (self._last.u is None or self._last.is_near):
             yield self._engine(Clarabel(scaled))
-        for _ in range(_SECOND_ATTEMPTS):
-            if self._last.u is not None:
-                scaled = Scaled(program, scaling_at(program, self._last.u, scaled.scaling))
+        for attempts_left in reversed(range(_MAX_SCALINGS)):
+            last = self._last
+            if last.u is None:
+                return
+            if last.is_spent or attempts_left < _MAX_SCALINGS - 1:
+                yield self._polish()
+            if attempts_left:
+                scaled = Scaled(program, scaling_at(program, last.u, scaled.scaling))
                 yield self._engine(Clarabel(scaled))
-                if self._last.is_near:
-                    yield self._polish()
 
     def _engine(self, engine: Engine) -> States:
         self._last = yield from engine_states(engine, self.judge, self.budget)

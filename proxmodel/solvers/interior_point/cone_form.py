@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxmodel import linops
 from proxmodel.composite import Function
@@ -37,6 +36,19 @@ class Cones(NamedTuple):
         """Whether the programme is linear or quadratic."""
         curved = self.second_orders, self.powers, self.matrices
         return not (self.exponentials or any(map(len, curved)))
+
+    @property
+    def limits(self) -> slice:
+        """The rows of the linear inequalities."""
+        return slice(self.zeros, self.zeros + self.nonnegs)
+
+    @property
+    def labels(self) -> Array:
+        """For each row after those, its cone."""
+        threes = np.full(self.exponentials + len(self.powers), 3)
+        triangles = np.array([n * (n + 1) // 2 for n in self.matrices], np.intp)
+        sizes = np.concatenate([self.second_orders, threes, triangles])
+        return np.repeat(np.arange(len(sizes)), sizes)
 
     @property
     def first_curved(self) -> int:
@@ -193,8 +205,3 @@ def _add_matrix(stack: _Stack, matrix: Linear) -> int:
     rows = (matrix * np.where(np.eye(n), 1.0, 0.5**0.5).ravel()).sum(places.ravel(), len(later))
     stack.add(rows, earlier, later, np.full(len(later), 0.5))
     return n
-
-
-def as_matrix(rows: Linear, width: int) -> Matrix:
-    """The coefficients, as a sparse matrix."""
-    return sp.csr_array((rows.values, (rows.rows, rows.columns)), shape=(len(rows), width))

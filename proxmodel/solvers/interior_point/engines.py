@@ -11,12 +11,14 @@ import scipy.sparse as sp
 from proxmodel.linops import Array
 from proxmodel.solvers.interior_point.scaled import Scaled
 
-Hint = Literal["solution", "infeasible", "unbounded", "stopped", "unsure"]
+Hint = Literal["solution", "infeasible", "unbounded", "unsure"]
 Watch = Callable[[int, float, float], bool]  # iteration, objective, error → whether to stop
 
 _NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
+_NEARLY, _STALL = 100, 4  # within this factor of the accuracy, so many idle steps end a solve
+_REGULARISATION = 1e-10  # Clarabel's own 1e-8 suits unscaled data, and would cap the accuracy
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
-_PIQP_STEPS = 100  # it seldom recovers after these
+_PIQP_STEPS = 60  # it seldom recovers after these
 _RAY_ACCURACY = 1e-13  # as the judge takes a ray only where its sums vanish to about rounding
 
 
@@ -31,6 +33,7 @@ class Answer(NamedTuple):
     u: Array
     duals: Array
     iterations: int
+    is_converged: bool  # to about the accuracy that was asked for
     slacks: Array | None = None  # strictly inside the cones, and within the accuracy of Au + b
 
 
@@ -72,17 +75,23 @@ class Clarabel(Engine):
         settings.verbose, settings.max_iter, settings.presolve_enable = False, max_iters, False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy / _NORMWISE
         settings.tol_infeas_abs = settings.tol_infeas_rel = _RAY_ACCURACY
+        settings.static_regularization_constant = _REGULARISATION
         if self._solver is not None and self._solver.is_data_update_allowed():
             self._solver.update(q=scaled.q.tolist(), b=scaled.b.tolist(), settings=settings)
         else:
-            cones, A = self._cones(clarabel), _Lists(-scaled.A.tocsc())
+            cones, A = self._cones(clarabel), _Lists(scaled.A, -1.0)
             self._solver = clarabel.DefaultSolver(
                 _Lists(scaled.P), scaled.q.tolist(), A, scaled.b.tolist(), cones, settings
             )
 
+        errors = [np.inf]
+
         def hook(info: Any) -> bool:
-            error = max(min(info.gap_abs, info.gap_rel), info.res_primal, info.res_dual)
-            return watch(info.iterations, info.cost_primal, error)
+            errors.append(max(min(info.gap_abs, info.gap_rel), info.res_primal, info.res_dual))
+            # On curved cones, rounding can keep the last digits out of reach for many steps.
+            is_stuck = min(errors[-_STALL:]) > min(errors[:-_STALL], default=np.inf) / 2
+            is_done = is_stuck and errors[-1] < min(_NEARLY * accuracy, 3 * min(errors))
+            return watch(info.iterations, info.cost_primal, errors[-1]) or is_done
 
         self._solver.set_termination_callback(hook)
         try:
@@ -93,13 +102,12 @@ class Clarabel(Engine):
             "Solved": "solution",
             "PrimalInfeasible": "infeasible",
             "DualInfeasible": "unbounded",
-            "CallbackTerminated": "stopped",
         }
         hint = hints.get(str(solution.status).removeprefix("Almost"), "unsure")
-        slacks = (
-            np.array(solution.s) if scaled.cones.exponentials + len(scaled.cones.powers) else None
-        )
-        return Answer(hint, np.array(solution.x), np.array(solution.z), solution.iterations, slacks)
+        is_curved = scaled.cones.exponentials or len(scaled.cones.powers)
+        u, duals, slacks = solution.x, solution.z, np.array(solution.s) if is_curved else None
+        is_converged = errors[-1] <= accuracy
+        return Answer(hint, np.array(u), np.array(duals), solution.iterations, is_converged, slacks)
 
     def _cones(self, clarabel: Any) -> list[Any]:
         cones = self.scaled.cones
@@ -118,9 +126,8 @@ class _Lists:
 
     has_canonical_format = True
 
-    def __init__(self, matrix: Any) -> None:
-        matrix.sum_duplicates()
-        self.shape, self.data = matrix.shape, matrix.data.tolist()
+    def __init__(self, matrix: Any, sign: float = 1.0) -> None:
+        self.shape, self.data = matrix.shape, (sign * matrix.data).tolist()
         self.indices, self.indptr = matrix.indices.tolist(), matrix.indptr.tolist()
 
 
@@ -131,17 +138,16 @@ class PIQP(Engine):
 
     def __init__(self, scaled: Scaled) -> None:
         super().__init__(scaled)
-        A, zeros = scaled.A, scaled.cones.zeros
+        data, places, zeros = scaled.A.data, scaled.lone_entries, scaled.cones.zeros
         # A row with one entry is a bound, which PIQP keeps out of its matrix. A column has two.
-        single = zeros + np.flatnonzero(np.diff(A.indptr[zeros:]) == 1)
-        single = single[np.abs(A.data[A.indptr[single]]) > _FAINT]
-        sides = 2 * A.indices[A.indptr[single]] + (A.data[A.indptr[single]] < 0)
+        single = zeros + np.flatnonzero(places[zeros:] >= 0)
+        single = single[np.abs(data[places[single]]) > _FAINT]
+        sides = 2 * scaled.columns_of(places[single]) + (data[places[single]] < 0)
         self._sides, first = np.unique(sides, return_index=True)
         self._bounds = single[first]
-        self._factors = A.data[A.indptr[self._bounds]]
-        is_general = np.arange(A.shape[0]) >= zeros
-        is_general[self._bounds] = False
-        self._general = np.flatnonzero(is_general)
+        self._factors = data[places[self._bounds]]
+        self._general = np.arange(len(places)) >= zeros
+        self._general[self._bounds] = False
 
     def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
         import piqp
@@ -151,7 +157,7 @@ class PIQP(Engine):
         ends[self._sides] = -scaled.b[self._bounds] / self._factors
         data = {"c": scaled.q, "x_l": ends[::2].copy(), "x_u": ends[1::2].copy()}
         data |= {"b": -scaled.b[:zeros]} if zeros else {}
-        data |= {"h_l": -scaled.b[general]} if len(general) else {}
+        data |= {"h_l": -scaled.b[general]} if general.any() else {}
         is_new = self._solver is None
         self._solver = solver = piqp.SparseSolver() if is_new else self._solver
         settings = solver.settings
@@ -159,17 +165,25 @@ class PIQP(Engine):
         settings.eps_abs, settings.eps_rel = accuracy, accuracy / 100
         settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = accuracy
         if is_new:
-            matrices = {"A": slice(zeros)} if zeros else {}
-            matrices |= {"G": general} if len(general) else {}  # type: ignore[dict-item]
-            data |= {name: sp.csc_matrix(scaled.A[rows]) for name, rows in matrices.items()}
+            masks = {"A": np.arange(len(general)) < zeros, "G": general}
+            data |= {name: _rows(scaled.A, mask) for name, mask in masks.items() if mask.any()}
             solver.setup(scaled.P, **data)
         else:
             solver.update(**data)
-        is_solved, result = solver.solve() == piqp.PIQP_SOLVED, solver.result
+        status, result = solver.solve(), solver.result
         duals = np.empty(len(scaled.b))
         duals[:zeros], duals[general] = -result.y, result.z_l
         walls = np.column_stack([result.z_bl, result.z_bu]).ravel()
         duals[self._bounds] = walls[self._sides] / np.abs(self._factors)
-        return Answer(
-            "solution" if is_solved else "unsure", np.array(result.x), duals, result.info.iter
-        )
+        is_solved = status == piqp.PIQP_SOLVED
+        hint: Hint = "solution" if is_solved else "unsure"
+        hint = "infeasible" if status == piqp.PIQP_PRIMAL_INFEASIBLE else hint
+        return Answer(hint, np.array(result.x), duals, result.info.iter, is_solved)
+
+
+def _rows(matrix: Any, mask: Array) -> Any:
+    """matrix[mask] by columns, without SciPy's two conversions."""
+    kept = mask[matrix.indices]
+    pointers = np.append(0, np.cumsum(kept))[matrix.indptr].astype(np.int32)
+    rows = (np.cumsum(mask, dtype=np.int32) - 1)[matrix.indices[kept]]
+    return sp.csc_matrix((matrix.data[kept], rows, pointers), (int(mask.sum()), matrix.shape[1]))

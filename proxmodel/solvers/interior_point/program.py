@@ -17,9 +17,9 @@ from proxmodel.composite import Composite
 from proxmodel.cones import Linear
 from proxmodel.linalg.gram import weighted_gram
 from proxmodel.linalg.scaling import Units
-from proxmodel.linops import Array, Matrix
+from proxmodel.linops import Array, LinOp, Matrix
 from proxmodel.linops.lazy import joined_triplets
-from proxmodel.solvers.interior_point.cone_form import ConeForm, as_matrix
+from proxmodel.solvers.interior_point.cone_form import ConeForm
 
 _LIFT_COST = 6  # nonzeros that a new variable and its equation are worth
 _TALL = 2  # rows a column, from which a dense least-squares term is smaller as its Gram matrix
@@ -28,10 +28,10 @@ _TALL = 2  # rows a column, from which a dense least-squares term is smaller as 
 class Substitution(NamedTuple):
     """v = Su + s, and the matrices that follow. None of it depends on an offset or a cost."""
 
-    S: Matrix
+    S: Linear
     lifted: Array  # the entries of z that have variables of their own
-    A: Matrix  # in coordinate form
-    P: Matrix  # the same, with both triangles
+    A: Linear
+    P: Linear  # its upper triangle
 
 
 class Program:
@@ -41,13 +41,14 @@ class Program:
         self.problem, self.form = problem, form
         is_same = reused is not None and _has_same_matrices(self, reused)
         self.matrices: Substitution = reused.matrices if reused and is_same else self._substitute()
-        S, lifted, self.A, self.P = self.matrices
+        _, lifted, self.A, self.P = self.matrices
+        self.width = len(self.P)
         self._shift = np.zeros(form.size)
         offsets = np.concatenate([np.zeros(0), *(term.offset for term in problem.terms)])
         self._shift[: form.arguments] = offsets
         self._shift[lifted] = 0.0
-        self.b = np.concatenate([offsets[lifted], _at(form.rows, self._shift)])
-        self.q = self.gradient(np.zeros(S.shape[1]))
+        self.b = np.concatenate([offsets[lifted], form.rows.at(self._shift)])
+        self.q = self.gradient(np.zeros(self.width))
         count, (first, second, share, units) = len(lifted), form.units
         own = np.concatenate([units + np.arange(count), first])
         other = own if second is first else np.concatenate([own[:count], second])
@@ -58,23 +59,23 @@ class Program:
     def _pull(self, v: Array) -> Array:
         """The gradient of the cone form's objective."""
         form = self.form
-        pull = form.q + _back(form.squared, 2 * form.weights * _at(form.squared, v), form.size)
+        pull = form.q + form.squared.pulled(2 * form.weights * form.squared.at(v), form.size)
         for z, Q in form.forms:
-            pull += _back(z, 2 * (Q @ _at(z, v)), form.size)
+            pull += z.pulled(2 * (Q @ z.at(v)), form.size)
         return pull
 
     def value(self, u: Array) -> float:
         """The problem's objective, if the heights in u are as low as they can be."""
-        form, problem, v = self.form, self.problem, self.matrices.S @ u + self._shift
-        value = form.q @ v + form.weights @ _at(form.squared, v) ** 2
-        value += sum(_at(z, v) @ (Q @ _at(z, v)) for z, Q in form.forms)
+        form, problem, v = self.form, self.problem, self.matrices.S.at(u) + self._shift
+        value = form.q @ v + form.weights @ form.squared.at(v) ** 2
+        value += sum(z.at(v) @ (Q @ z.at(v)) for z, Q in form.forms)
         value += 0.0 if problem.linear is None else problem.linear @ u[: problem.size]
         return float(value) + form.constant + problem.constant
 
     def gradient(self, u: Array) -> Array:
         """q + Pu, without the cancellation between the two."""
         S, linear = self.matrices.S, self.problem.linear
-        gradient = self._pull(S @ u + self._shift) @ S
+        gradient = S.pulled(self._pull(S.at(u) + self._shift), self.width)
         if linear is not None:
             gradient[: len(linear)] += linear
         return gradient
@@ -82,9 +83,9 @@ class Program:
     def slopes(self, u: Array | None, duals: Array) -> list[Array]:
         """Each term's multiplier, given the duals of the cones. Without u, those of a ray."""
         form, (S, lifted, _, _) = self.form, self.matrices
-        pull = -_back(form.rows, duals[len(lifted) :], form.size)
+        pull = -form.rows.pulled(duals[len(lifted) :], form.size)
         if u is not None:
-            pull += self._pull(S @ u + self._shift)
+            pull += self._pull(S.at(u) + self._shift)
         pull[lifted] = -duals[: len(lifted)]
         ends = np.cumsum([term.function.size for term in self.problem.terms], dtype=np.intp)
         return np.split(pull, ends)[:-1]
@@ -104,16 +105,13 @@ class Program:
         width, places = n + len(own), n + np.arange(len(own))
         stay = ~moves if len(lifted) else slice(None)
         where = np.concatenate([rows[stay], own]), np.concatenate([columns[stay], places])
-        S = sp.csr_array((np.append(values[stay], np.ones(len(own))), where), (form.size, width))
-        cones, count = (as_matrix(form.rows, form.size) @ S).tocoo(), len(lifted)
-        order = np.cumsum(is_lifted) - 1
-        where = (
-            np.concatenate([order[rows[moves]], np.arange(count), cones.row + count]),
-            np.concatenate([columns[moves], places[len(own) - count :], cones.col]),
-        )
-        data = np.concatenate([values[moves], -np.ones(count), cones.data])
-        A = sp.coo_array((data, where), (count + len(form.rows), width))
-        return Substitution(S, lifted, A, self._hessian(S))
+        S = Linear(*where, np.append(values[stay], np.ones(len(own))), np.zeros(form.size))
+        A = form.rows.of(S) - form.rows.offset
+        if len(lifted):
+            order, none = np.cumsum(is_lifted) - 1, np.zeros(len(lifted))
+            defined = Linear(order[rows[moves]], columns[moves], values[moves], none)
+            A = Linear.join([defined - S[lifted], A])
+        return Substitution(S, lifted, A, self._hessian(S, width))
 
     def _lifting(self, rows: Array, columns: Array) -> Array:
         """Mask of the rows of K that would fill the matrices if they were substituted."""
@@ -128,31 +126,61 @@ class Program:
                 is_lifted |= is_long & (_TALL * width**2 > lengths[is_long].sum())
         return is_lifted
 
-    def _hessian(self, S: Matrix) -> Matrix:
-        form, width = self.form, S.shape[1]
-        parts: list[Matrix] = []
+    def _hessian(self, S: Linear, width: int) -> Linear:
+        form, parts = self.form, [Linear.constant(width)]
         if len(form.squared):
-            parts.append(_gram(as_matrix(form.squared, form.size) @ S, 2 * form.weights))
+            parts.append(_gram(form.squared.of(S), 2 * form.weights, width))
         for z, Q in form.forms:
-            rows = as_matrix(z, form.size) @ S
-            parts.append(rows.T @ (sp.csr_array(2 * Q) @ rows))
-        return sp.coo_array(sum(parts[1:], start=parts[0]) if parts else (width, width))
+            parts.append(_congruence(z.of(S), Q, width) * 2)
+        P = sum(parts[1:], start=parts[0])
+        upper = P.rows <= P.columns
+        return Linear(P.rows[upper], P.columns[upper], P.values[upper], P.offset)
 
 
-def _gram(rows: Matrix, weights: Array) -> Matrix:
-    used = np.flatnonzero(np.bincount(rows.indices))
-    if rows.nnz < max(linops.SMALL, rows.shape[0] * len(used) / 4):
-        return rows.T @ linops.scale_rows(rows, weights)
-    gram = sp.coo_array(weighted_gram(rows[:, used].toarray(), weights))
-    return sp.csr_array((gram.data, (used[gram.row], used[gram.col])), (rows.shape[1],) * 2)
+def _gram(R: Linear, weights: Array, width: int) -> Linear:
+    """Rᵀ diag(weights) R."""
+    if _reads_one_each(R):
+        return Linear(R.columns, R.columns, weights[R.rows] * R.values**2, np.zeros(width))
+    used, matrix = _on_used_columns(R)
+    return _spread(
+        linops.from_matrix(
+            weighted_gram(matrix, weights)
+            if isinstance(matrix, np.ndarray)
+            else matrix.T @ linops.scale_rows(matrix, weights)
+        ),
+        used,
+        width,
+    )
 
 
-def _at(rows: Linear, v: Array) -> Array:
-    return np.bincount(rows.rows, rows.values * v[rows.columns], len(rows)) + rows.offset
+def _congruence(R: Linear, Q: Matrix, width: int) -> Linear:
+    """RᵀQR."""
+    if _reads_one_each(R):
+        used, scale = np.zeros(len(R), np.intp), np.zeros(len(R))
+        used[R.rows], scale[R.rows] = R.columns, R.values
+        rows, columns, values = linops.from_matrix(Q).triplets()
+        values = values * scale[rows] * scale[columns]
+        return Linear(used[rows], used[columns], values, np.zeros(width))
+    used, matrix = _on_used_columns(R)
+    return _spread(linops.from_matrix(matrix.T @ (Q @ matrix)), used, width)
 
 
-def _back(rows: Linear, y: Array, size: int) -> Array:
-    return np.bincount(rows.columns, rows.values * y[rows.rows], size).astype(float)
+def _reads_one_each(R: Linear) -> bool:
+    return bool(np.bincount(R.rows).max(initial=0) <= 1)
+
+
+def _on_used_columns(R: Linear) -> tuple[Array, Matrix]:
+    is_used = np.bincount(R.columns) > 0
+    where, shape = (R.rows, (np.cumsum(is_used) - 1)[R.columns]), (len(R), int(is_used.sum()))
+    matrix = sp.csr_array((R.values, where), shape)
+    return np.flatnonzero(is_used), matrix.toarray() if 4 * matrix.nnz > shape[0] * shape[
+        1
+    ] else matrix
+
+
+def _spread(block: LinOp, used: Array, width: int) -> Linear:
+    rows, columns, values = block.triplets()
+    return Linear(used[rows], used[columns], values, np.zeros(width))
 
 
 def _has_same_matrices(new: Program, old: Program) -> bool:

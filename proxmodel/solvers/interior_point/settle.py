@@ -19,13 +19,18 @@ _STIFFNESS = (1.0, 1e3, 1e7, 1e40)
 _NOISE = 1e-8  # of the scaled point: below this, the engine cannot tell an entry from zero
 
 
+def as_it_is(scaled: Scaled, answer: Answer) -> Candidate:
+    """The answer in the terms of the composite form."""
+    program, u = scaled.program, scaled.point(_inside_cones(scaled, answer))
+    x, slopes = u[: program.problem.size], program.slopes(u, scaled.duals(answer.duals))
+    return Candidate(x, slopes, [term.argument(x) for term in program.problem.terms])
+
+
 def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candidate]:
     """Points near the answer and in the domain of g, the sparsest first."""
-    program, (columns, _, objective) = scaled.program, scaled.scaling
-    problem, u = program.problem, scaled.point(_inside_cones(scaled, answer))
-    x, sizes = u[: problem.size], columns[: problem.size]
-    slopes = program.slopes(u, scaled.duals(answer.duals))
-    claim = Candidate(x, slopes, [term.argument(x) for term in problem.terms])
+    problem, (columns, _, objective) = scaled.program.problem, scaled.scaling
+    claim, sizes = as_it_is(scaled, answer), columns[: problem.size]
+    x, slopes = claim.x, claim.slopes
     metric = objective / sizes**2
     for stiffness in _STIFFNESS if problem.blocks else _STIFFNESS[:1]:
         point = settled(problem, g, x, slopes, stiffness * metric)
@@ -46,10 +51,10 @@ def _inside_cones(scaled: Scaled, answer: Answer) -> Array:
     exponential = cones.exponential_rows
     power = cones.first_curved + 3 * (cones.exponentials + np.arange(len(cones.powers)))
     rows = np.concatenate([exponential + 1, exponential + 2, power, power + 1])
-    rows = rows[A.indptr[rows + 1] - A.indptr[rows] == 1]
+    rows = rows[scaled.lone_entries[rows] >= 0]
     rows = rows[np.argsort(answer.slacks[rows])[::-1]]  # the smallest has the last word
-    u, at = answer.u.copy(), A.indptr[rows]
-    wanted = (answer.slacks[rows] - scaled.b[rows]) / A.data[at]
-    is_near = np.abs(wanted - u[A.indices[at]]) < _NOISE
-    u[A.indices[at][is_near]] = wanted[is_near]
+    u, places = answer.u.copy(), scaled.lone_entries[rows]
+    columns, wanted = scaled.columns_of(places), (answer.slacks - scaled.b)[rows] / A.data[places]
+    is_near = np.abs(wanted - u[columns]) < _NOISE
+    u[columns[is_near]] = wanted[is_near]
     return u

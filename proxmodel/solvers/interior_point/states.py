@@ -14,8 +14,9 @@ from proxmodel.certify.tolerances import FAR, NEARLY, ROUNDING
 from proxmodel.linops import Array
 from proxmodel.solvers.interior_point.engines import Answer, Clarabel, Engine, EngineFailure
 from proxmodel.solvers.interior_point.rays import descent_directions, separating_duals
+from proxmodel.solvers.interior_point.rebalance import rebalanced
 from proxmodel.solvers.interior_point.scaled import Scaled
-from proxmodel.solvers.interior_point.settle import candidates
+from proxmodel.solvers.interior_point.settle import as_it_is, candidates
 from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget, State
 
@@ -27,7 +28,8 @@ class Attempt(NamedTuple):
 
     verdict: Verdict
     u: Array | None = None  # the programme's own point, whose sizes may scale the next attempt
-    is_near: bool = False  # whether Newton's method has a chance from there
+    is_spent: bool = False  # the engine converged on a well-scaled programme, and can do no better
+    is_near: bool = False
 
 
 def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[State, None, Attempt]:
@@ -56,20 +58,31 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
     if verdict.finding == "undecided" and not verdict.is_feasible and answer.hint == "unsure":
         ray = _separation(scaled, answer, judge, budget)
         verdict = ray if ray.is_final else verdict
+    sizes = np.abs(answer.u).max(), np.abs(answer.duals).max(initial=0.0) or 1.0
+    is_sized = all(1 / FAR < size < FAR for size in sizes)
     return Attempt(
-        verdict, scaled.point(answer.u), answer.hint == "solution" or verdict.residual < NEARLY
+        verdict, scaled.point(answer.u), answer.is_converged and is_sized, verdict.residual < NEARLY
     )
 
 
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
     verdicts: list[Verdict] = []
+    balanced = None
     for claim in candidates(scaled, answer, judge.g):
-        if any(np.array_equal(claim.x, verdict.x) for verdict in verdicts):  # type: ignore[arg-type]
+        if verdicts and np.array_equal(claim.x, verdicts[-1].x):  # type: ignore[arg-type]
             continue
-        verdicts.append(judge.candidate(claim))
-        if verdicts[-1].finding != "undecided":
-            return verdicts[-1]
+        verdicts.append(verdict := judge.candidate(claim))
+        if verdict.finding == "undecided" and _lacks_only_balance(verdict, judge.tol):
+            balanced = balanced or as_it_is(scaled, rebalanced(scaled, answer))
+            verdicts.append(verdict := judge.candidate(balanced._replace(x=claim.x)))
+        if verdict.finding != "undecided":
+            return verdict
     return min(verdicts, key=lambda verdict: verdict.residual)
+
+
+def _lacks_only_balance(verdict: Verdict, tol: float) -> bool:
+    errors = verdict.errors
+    return errors is not None and verdict.is_feasible and errors.gap <= tol * errors.scale
 
 
 def _separation(scaled: Scaled, answer: Answer, judge: Judge, budget: Budget) -> Verdict:

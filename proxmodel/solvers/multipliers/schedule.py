@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxmodel.certify.errors import Errors
+from proxmodel.certify.claims import Errors
 from proxmodel.certify.tolerances import FAR
 from proxmodel.linops import Array
 from proxmodel.solvers.multipliers.lagrangian import Iterate, Lagrangian

@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxmodel.certify.claims import Candidate
-from proxmodel.certify.errors import Errors
+from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.judge import Judge
 from proxmodel.certify.tolerances import FAR, ROUNDING
 from proxmodel.linops import Array

@@ -128,8 +128,17 @@ class RestConjugate(Function):
     def slopes(self, t: Array) -> Iterator[tuple[Piece, Array]]:
         """A multiplier for each piece of P, which together balance the force t."""
         x, force = self.response(t), -(t + self.cost)
-        for piece in self.parts.squares:
-            yield piece, (slope := piece.function.gradient(_argument(piece, x)))
+        squares = self.parts.squares
+        slopes = [piece.function.gradient(_argument(piece, x)) for piece in squares]
+        left = force - sum(p.operator.rmatvec(s) for p, s in zip(squares, slopes, strict=True))
+        # Where no block bears what is left, it is the rounding of x, and goes back to the squares.
+        slip = left * self.give
+        for block in self._with_squares:
+            where = block.where
+            slip[where] *= block.function.stairs() is not None and _is_idle(block.function, x[where])
+        for piece, slope in zip(squares, slopes, strict=True):
+            slope = slope + piece.function.hessian(slope).apply(piece.operator.matvec(slip))
+            yield piece, slope
             force -= piece.operator.rmatvec(slope)
         for piece, curve in zip(self.parts.curves, self.curves, strict=True):
             borne = curve.share(x[curve.where], force[curve.where])
@@ -214,6 +223,11 @@ def joined_stairs(g: Separable, index: Array) -> Stairs | None:
             table[:, at[kept]] = rows[np.minimum(range(len(table)), len(rows) - 1)][:, kept]
         joined.lower[at[kept]], joined.upper[at[kept]] = stairs.lower[kept], stairs.upper[kept]
     return joined
+
+
+def _is_idle(function: Function, x: Array) -> Array:
+    face = function.face(x)
+    return face.free & (face.gradient == 0)
 
 
 def _argument(piece: Piece, x: Array) -> Array:

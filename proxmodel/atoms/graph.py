@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from proxmodel.atoms.base import Atom, Rewrite
 from proxmodel.atoms.indicators import Indicator
@@ -54,6 +56,13 @@ class _Bound(Indicator):
         self.atom, self.height, self.constraints, self.bend = atom, height, [], None
         Atom.__init__(self, (height, *atom.args), ())
         self.convex = True  # the atom has answered for its arguments
+
+    def numeric(self, *values: Any) -> Any:
+        return np.float64(0.0)  # only a solve gives the height a value, and that meets the graph
+
+    def rebuild(self, args: Sequence[Expression]) -> Expression:
+        atom: Any = self.atom.rebuild(args[1:])
+        return _Bound(atom, args[0])
 
     def implied(self) -> list[Any]:
         return self.atom.graph(self.height)

@@ -1,6 +1,10 @@
 """Models whose optimum is known by hand, at the edges of the atoms' domains and with parameters."""
 
+import pickle
+
 import cvxpy as cp
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from scipy.special import gammaln, log_ndtr
@@ -175,3 +179,33 @@ def test_atoms_of_no_entries():
     empty = x[:0]
     assert solved(pm.Minimize(pm.quad_over_lin(empty, y) + y + 1)) == 1
     assert pm.norm_inf(empty).value == pm.pnorm(empty, 3).value == 0
+
+
+def test_atoms_with_hidden_variables_nest_explain_themselves_and_survive_a_pickle():
+    x, s, z = pm.Variable(3), pm.Variable(nonneg=True), pm.Variable(3)
+    for e, true in (
+        (pm.sum(pm.cummax(-x)) + 4, 1),
+        (pm.matrix_frac(x, s * np.eye(3)), 10.5),
+        (pm.perspective(pm.sum_squares(x), s), 10.5),
+        (pm.suppfunc(z, [abs(z) <= 1])(x), 7),
+    ):
+        problem = pm.Problem(pm.Minimize(pm.square(pm.pos(e)) + 0 * e), [x == C, s == 2, e <= 20])
+        assert "is the optimal value of a model" in str(problem.explain())
+        assert problem.solve() == pytest.approx(true**2)
+        assert pickle.loads(pickle.dumps(problem)).solve() == pytest.approx(true**2)
+
+
+def test_an_epigraph_variable_inside_a_perspective_stays_a_variable():
+    x, t, s = pm.Variable(3), pm.Variable(), pm.Variable(nonneg=True)
+    cost = pm.Minimize(pm.perspective(pm.exp(t), s))
+    assert solved(cost, pm.sum_squares(x) <= t, x >= 1, s == 2) == 2 * np.exp(1.5)
+
+
+def test_probit_regression_is_smooth_and_runs_on_dask_data():
+    rng, w = np.random.default_rng(0), pm.Variable(3)
+    A, v = rng.normal(size=(60, 3)) + 0.3, cp.Variable(3)
+    true = cp.Problem(cp.Maximize(cp.sum(cp.log_normcdf(A @ v)) - cp.norm1(v))).solve("CLARABEL")
+    with dask.config.set(scheduler="synchronous"):
+        for data in (A, da.from_array(A, chunks=(25, 3))):
+            fit = pm.Maximize(pm.sum(pm.log_normcdf(data @ w)) - pm.norm1(w))
+            assert true == solved(fit) and pm.Problem(fit).canonicalize().is_separable

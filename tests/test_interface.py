@@ -164,6 +164,7 @@ plot.iterates(problem, start=None, *, solver='dbb', step=2, max_iters=30, ax=Non
 plot.metric(problem, *, solver='dbb', start=None, entries=20, max_iters=40, ax=None, **options)
 plot.path(result, variable=None, *, names=None, ax=None)
 plot.prox(g, metrics=(0.5, 1.0, 4.0), *, limits=(-3.0, 3.0), ax=None)
+plot.validation(estimator, *, ax=None)
 """.strip().splitlines()  # noqa: E501
 
 NAMES = """

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.certify.claims import Candidate
-from proxmodel.certify.errors import relative
+from proxmodel.certify.claims import Candidate, relative
 from proxmodel.certify.tolerances import ROUNDING, VANISHED, ZERO
 from proxmodel.composite import Block, Composite, Function, Term
 from proxmodel.linops import Array, Gather, LinOp, Matrix

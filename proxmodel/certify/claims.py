@@ -87,8 +87,6 @@ class Verdict:
     errors: Errors | None = None
     detail: str = ""  # the evidence, in words
 
-    status = property(lambda self: self.finding)  # transitional
-
     @property
     def is_final(self) -> bool:
         """Whether no other method need try."""

@@ -15,6 +15,7 @@ from proxmodel.errors import UnsupportedError
 from proxmodel.linops import Array
 from proxmodel.objective.smooth import Smooth
 from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.dual_route import DualRoute
 from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
 from proxmodel.solvers.interior_point.program import Program
 from proxmodel.solvers.interior_point.scaled import Scaled
@@ -85,6 +86,7 @@ class Router:
         )
         self.judge, self.best = Judge(problem, options.tol), UNDECIDED
         self.costs = Costs(problem)
+        self.dual = DualRoute(self.judge, self.costs)
 
     def states(self, guess: Array | None) -> States:
         """The states of every method that runs."""
@@ -131,6 +133,8 @@ class Router:
             yield self._rays()
 
     def _auto(self, guess: Array | None) -> Iterator[States]:
+        if self.dual.is_first:
+            yield self.dual.states(guess, self.budget, self.workspace)
         route = first_route(self.problem, self.costs)
         if route == "linear":
             yield self._linear()
@@ -182,11 +186,15 @@ class Router:
         problem, solver = self.problem, self.options.solver
         name = solver if isinstance(solver, str) else type(solver).__name__
         if not problem.is_separable:
+            if self.dual.obstacle is None:
+                states = self.dual.textbook_states(guess, self.options, self.budget, self.workspace)
+                return (yield from states)
             names = ", ".join(dict.fromkeys(str(s) for t in problem.coupled for s in t.sources[:2]))
             raise UnsupportedError(
                 f"solver={name!r} is a proximal gradient method and needs the form f + g, but this "
-                f"model has coupled terms with no prox in x: {names}. Use solver='auto', or see "
-                "explain() for why they are coupled."
+                f"model has coupled terms with no prox in x: {names}. Nor is its dual of that "
+                f"form, because {self.dual.obstacle}. Use solver='auto', or see explain() for why "
+                "they are coupled."
             )
         self.budget.begin(name)
         if (point := first_point(self._f(), self.judge.g, guess)) is None:

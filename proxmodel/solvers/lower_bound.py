@@ -41,8 +41,3 @@ def certified_gap(problem: Composite, verdict: Verdict) -> float | None:
     return max(verdict.objective - other.objective + other.gap, 0.0) + ROUNDING * abs(
         other.objective
     )
-
-
-def block_subgradients(problem, verdict):  # type: ignore[no-untyped-def]
-    """Transitional."""
-    return verdict.subgradients, verdict.duals

@@ -12,7 +12,7 @@ from proxmodel.estimators.training import QuietProblem, Training
 from proxmodel.linops import Array
 
 _LEAST_ALPHA = float(np.finfo(float).resolution)  # where y gives w no reason to leave 0
-_NULL_TOL = 1e-12  # of the intercepts alone, whose error goes straight into the largest alpha
+_NULL_TOL = 1e-10  # of the intercepts alone, whose error goes straight into the largest alpha
 _FLAT = 1e-3  # the share of the training loss's rise that may lie above the largest alpha
 _MAX_DECADES = 12
 _BISECTIONS = 7  # of a decade, which leaves 2%

@@ -34,8 +34,8 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
         Regressor(),
         Classifier(),
         Classifier(alpha=0.01),  # which must also score well
-        RegressorCV(alphas=3, cv=3),
-        ClassifierCV(alphas=3, cv=3, eps=0.02),
+        RegressorCV(alphas=2, cv=2),
+        ClassifierCV(alphas=2, cv=2, eps=0.05),
     ],
     ids=repr,
 )

@@ -4,6 +4,7 @@ A parameter can sit anywhere in a model, and the composite form no longer knows 
 conditions are written on the user's own graph:
 
     graph.py        the atoms and constraints, each as a function of one flat argument
+    remote.py       a sum over the rows of Dask data, as one such atom
     optimum.py      a subgradient for each of them at the solution, and who is at a kink
     first_order.py  each atom replaced by its tangent, which leaves only sums and products
     sweep.py        the chain rule through those sums and products

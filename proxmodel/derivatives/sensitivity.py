@@ -18,6 +18,7 @@ from proxmodel.composite import Function, Term
 from proxmodel.derivatives.first_order import moved_by_settings, tangent
 from proxmodel.derivatives.graph import Graph, Site
 from proxmodel.derivatives.optimum import Optimum, find_optimum, rest_at
+from proxmodel.derivatives.remote import in_memory
 from proxmodel.derivatives.saddle import Joint, Spring
 from proxmodel.derivatives.sweep import Sweep
 from proxmodel.derivatives.system import System
@@ -59,7 +60,7 @@ class Linearisation:
             self.arguments.append([arguments[site] for site in group])
             z, weights = term.offset, np.concatenate([self._weights(site) for site in group])
             if term.function.is_smooth:
-                hessian = _finite(term.function.hessian(z)).congruent(np.sqrt(weights))
+                hessian = _finite(term.function.hessian(z).damped(0.0)).congruent(np.sqrt(weights))
                 self.springs.append(Spring(term.operator, hessian))
             else:
                 slope, metric = (np.concatenate([rests[s][k] for s in group]) for k in (1, 2))
@@ -117,7 +118,7 @@ class Sensitivity:
     def __init__(
         self, cost: Expression, constraints: Iterable[Constraint], values: Mapping[Variable, Array]
     ) -> None:
-        graph = Graph(cost, constraints)
+        graph = Graph(in_memory(cost) if cost.remote else cost, constraints)
         optimum = find_optimum(graph, values)
         with np.errstate(all="ignore"):
             self.model = model = Linearisation(graph, optimum)

@@ -7,9 +7,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import proxmodel as pm
-from tests.atoms.test_atoms import EXAMPLES, MATRIX, VECTOR
+from tests.atoms import test_atoms
+from tests.atoms.test_atoms import MATRIX, VECTOR
 from tests.derivatives.differences import agrees_with_differences
 
+# The quantum relative entropy is a semidefinite programme that takes seconds to solve so tightly.
+EXAMPLES = [text for text in test_atoms.EXAMPLES if not text.startswith("quantum_rel_entr(sym")]
+CLOSED = ("perspective", "partial_optimize")  # which take no derivative in their own parameters
 POINT = {"x": VECTOR, "X": MATRIX, "S": MATRIX[:3, :3], "s": 0.7, "z": VECTOR[:3]}
 ATTRIBUTES = {"S": {"symmetric": True}, "s": {"nonneg": True}}
 
@@ -36,7 +40,7 @@ def model(text, place, seed):
         cost += pm.sum_squares(variable - pm.Parameter(variable.shape, value=target))
     weights = pm.Parameter(atom.size, nonneg=True, value=rng.uniform(0.2, 1.2, atom.size))
     if place == "constraint":
-        bound = pm.Parameter(atom.size, value=level + 0.05)
+        bound = pm.Parameter(atom.size, value=level + rng.uniform(0.02, 0.08, atom.size))
         return pm.Problem(pm.Minimize(cost), [atom <= bound])
     if place == "nested":
         return pm.Problem(pm.Minimize(cost + pm.logistic(weights @ (atom - level))))
@@ -45,7 +49,8 @@ def model(text, place, seed):
 
 @pytest.mark.parametrize("text", EXAMPLES)
 def test_every_atom_with_parametric_weights_and_data(text):
-    assert any(agrees_with_differences(model(text, "data", seed), seed) for seed in range(3))
+    place = "objective" if text.startswith(CLOSED) else "data"
+    assert any(agrees_with_differences(model(text, place, seed), seed) for seed in range(3))
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -270,3 +271,23 @@ def test_refusals(method):
     penalty.value = 21.0
     with pytest.raises(pm.DataError, match="Solve again"):
         differentiate()
+
+
+def test_a_parameter_that_an_atom_hides_is_refused():
+    x, s = pm.Variable(6), pm.Variable(nonneg=True)
+    problem = minimise(pm.perspective(pm.sum_squares(x - parameter(TARGET)), s) + near(x) + s)
+    with pytest.raises(pm.UnsupportedError, match="cannot be differentiated"):
+        problem.backward()
+
+
+@pytest.mark.parametrize("loss", [pm.square, pm.huber, lambda r: pm.logistic(r) - r / 2])
+def test_a_loss_on_dask_data(loss):
+    slopes = []
+    for data, target in ((A, B), (da.from_array(A, (6, 6)), da.from_array(B, 6))):
+        x, penalty, top = pm.Variable(6), weight(0.3), weight(0.2)
+        total = pm.sum(loss(data @ x - target))
+        minimise(total + penalty * (pm.norm1(x) + near(x)), x <= top).backward()
+        slopes.append([penalty.gradient, top.gradient])
+    np.testing.assert_allclose(*slopes, rtol=1e-4)
+    with pytest.raises(pm.UnsupportedError, match="Dask data"):
+        minimise(penalty * total + near(x)).backward()

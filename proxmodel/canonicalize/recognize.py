@@ -34,7 +34,8 @@ _MARKS = np.sin(np.arange(1.0, 4097.0) ** 2)  # numbers with no pattern, for fin
 def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     """Mask of the rows of each written constraint that is a general system, such as Ax ≤ b.
 
-    Many of its rows overlap. Any chains or budgets among them are chance, and not worth seeking.
+    Many of its rows overlap. `systems` numbers each row's constraint. Any chains or budgets among them
+    are chance, and not worth seeking.
     """
     pattern = rows.pattern
     if np.count_nonzero(is_long := pattern.counts > 2) <= _FEW_ROWS:
@@ -44,12 +45,12 @@ def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     largest = np.argsort(-heights, kind="stable")[:_MAX_SYSTEMS]
     for label in largest[heights[largest] > _FEW_ROWS].tolist():
         own = labels == label
-        at = np.flatnonzero((own & is_long)[owners])
+        at = np.flatnonzero((own & (pattern.counts > 1))[owners])
         rows_at, readers = owners[at], np.bincount(pattern.columns[at])[pattern.columns[at]]
         # Two rows on the very same entries may be the two sides of one budget.
         is_crowded = readers > 2
         is_crowded[1:] |= (readers[1:] != readers[:-1]) & (rows_at[1:] == rows_at[:-1])
-        crowded = rows_at[is_crowded]
+        crowded = rows_at[is_crowded & is_long[rows_at]]  # short rows overlap in chains and ties
         if np.count_nonzero(crowded[1:] != crowded[:-1]) >= _FEW_ROWS:
             is_general |= own
     return is_general

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from proxmodel.composite import Function, Term
-from proxmodel.functions import Piecewise
+from proxmodel.functions import Ball, GroupNorm, Piecewise, Squares
+from proxmodel.functions.epigraph import Epigraph
 from proxmodel.linops import SMALL, Coordinates, Dense, Gather, LinOp, Sparse
 from proxmodel.linops.lazy import Product, Stack, Sum
 
@@ -36,11 +37,17 @@ def have_same_maps(terms: Sequence[Term], old: Sequence[Term]) -> bool:
     )
 
 
-def is_same_function(new: Function, old: Function) -> bool:
-    """Whether they are plainly equal. Rows of constraints get a new box with each new offset."""
-    if isinstance(new, Piecewise) and isinstance(old, Piecewise) and new is not old:
+def is_same_function(new: Function, old: Any) -> bool:
+    """Whether they are plainly equal. A term gets a new function with each new offset."""
+    if new is old or len({type(new), type(old)}) > 1:
+        return new is old
+    if isinstance(new, Piecewise):
         return np.array_equal(new.table, old.table)
-    return new is old
+    if isinstance(new, Squares):
+        return np.array_equal(new.weights, old.weights)
+    if isinstance(new, GroupNorm | Ball):
+        return np.array_equal(new.labels, old.labels) and np.array_equal(new.weights, old.weights)
+    return isinstance(new, Epigraph) and is_same_function(new.inner, old.inner)
 
 
 def _is_same_map(new: LinOp, old: Any) -> bool:

@@ -25,7 +25,9 @@ def drop_fixed_entries(table: Table) -> Step | None:
     if not fixed.any():
         return None
     # A block needs all its entries, and a smooth function may have no slope at the value.
-    fixed &= table.reads(table.is_single & np.isin(table.kinds, (BLOCK, SMOOTH))) == 0
+    fixed &= table.reads(table.is_single & ((table.kinds == BLOCK) | (table.kinds == SMOOTH))) == 0
+    if not fixed.any():
+        return None
     readers = table.readers(fixed)
     unlinked = table.is_mixed & ~table.is_opaque & (table.pattern.counts - readers <= 1)
     share = max(fixed.mean(), unlinked.sum() / max(table.is_mixed.sum(), 1))

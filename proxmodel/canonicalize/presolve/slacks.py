@@ -12,17 +12,20 @@ An entry that is pushed up against ceilings is such a slack with its sign change
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from proxmodel.canonicalize.presolve.step import Step, cancelled
 from proxmodel.canonicalize.presolve.table import Table
+from proxmodel.composite import Function
 from proxmodel.functions import Piecewise, Power, Squares
 from proxmodel.linops import Array
 
 _PARALLEL = 1e-13  # two rows whose products with random vectors agree this well are parallel
 _PROBES = 3
+_PAIRED_SHARE = 0.5  # of the rows; pairs are no accident, but fewer would not pay for a step
 
 
 class Slacks(NamedTuple):
@@ -78,7 +81,7 @@ def undo_slacks(table: Table) -> Step | None:
     # Stray entries of a larger variable are no slacks: their zeros in g are worth more.
     if not table.readers(marked)[table.is_inequality].all():
         in_pairs = marked & (slacks.degree == 2)
-        marked = is_whole | (in_pairs & (4 * in_pairs.sum() >= is_link.sum()))
+        marked = is_whole | (in_pairs & (2 * in_pairs.sum() >= _PAIRED_SHARE * is_link.sum()))
     # A row that g holds already is only better off as a kink on one entry.
     marked &= table.reads(is_link & table.stand_alone(table.is_mixed) & (counts > 2)) == 0
     at = np.flatnonzero(marked[table.columns] & is_link[table.rows])
@@ -136,8 +139,9 @@ class _Slacks(Step):
         self.gone_rows[self.rows] = True
         self.remove(self.entries)
         square, slope = slacks.square[self.entries], slacks.slope[self.entries]
-        vertex = np.divide(-slope, 2 * square, out=np.full(len(at), -np.inf), where=square > 0)
-        floor = np.maximum(slacks.floor[self.entries], vertex)
+        self.floor = floor = slacks.floor[self.entries]  # below it the cost would rise again
+        curved = square > 0
+        floor[curved] = np.maximum(floor[curved], -slope[curved] / (2 * square[curved]))
 
         first, second = _pairs(self.entries)
         beta = ratio[first]
@@ -146,28 +150,29 @@ class _Slacks(Step):
         floor[first] = floor[second] = np.maximum(floor[first], crossing)
         self.tight = first[tight], second[tight], beta[tight]
         is_folded, is_twin = np.zeros((2, len(at)), bool)
-        is_folded[first] = is_twin[second] = tight & ((square[first] == 0) | (beta == 1))
+        is_folded[first] = is_twin[second] = tight & (~curved[first] | (beta == 1))
 
-        self.is_linear = (square == 0) & (slacks.degree[self.entries] == 1)
+        self.is_linear = ~curved & (slacks.degree[self.entries] == 1)
         if self.is_linear.any():
             self.is_linear &= self._least(at) >= floor
         if self.is_linear.any():
-            floor[self.is_linear] = self.base[self.is_linear]  # the cost at x = 0
             self.linear = table.pull(self.rows, self.is_linear * slope * self.gain)
             self.reads_bounds = True
-        cost = (square * floor + slope) * floor + table.own_costs.level[self.entries]
+        level = np.where(self.is_linear, self.base, floor)  # of v, where the new terms are 0
+        cost = (square * level + slope) * level + table.own_costs.level[self.entries]
         self.constant = float(cost.sum() - cost[second].sum())
 
-        offset, rise = cancelled(self.base, -floor), cancelled(slope, 2 * square * floor)
-        fall = np.where(is_folded, -ratio * rise, 0.0)
-        for mask, function_of in (
-            (rise > 0, lambda k: Piecewise.kinked(len(k), fall[k], rise[k])),
-            ((square > 0) & is_folded, lambda k: Squares(len(k), square[k])),
-            ((square > 0) & ~is_folded, lambda k: Power(len(k), square[k], 2, "positive")),
-        ):
-            used = np.flatnonzero(mask & ~is_twin & ~self.is_linear)
-            on_places = lambda k, f=function_of, used=used: f(used[k])  # noqa: E731
-            self.add(on_places, self.rows[used], self.gain[used], offset[used])
+        rise = cancelled(slope, 2 * square * level)
+        fall, used = np.where(is_folded, -ratio * rise, 0.0), ~is_twin & ~self.is_linear
+        self._add_on(used & (rise > 0), lambda k: Piecewise.kinked(len(k), fall[k], rise[k]))
+        self._add_on(used & curved & is_folded, lambda k: Squares(len(k), square[k]))
+        self._add_on(used & curved & ~is_folded, lambda k: Power(len(k), square[k], 2, "positive"))
+
+    def _add_on(self, mask: Array, function_of: Callable[[Array], Function]) -> None:
+        """Add a function of the marked lines' heights above their floors."""
+        if len(at := np.flatnonzero(mask)):
+            offset = cancelled(self.base[at], -self.floor[at])
+            self.add(lambda k: function_of(at[k]), self.rows[at], self.gain[at], offset)
 
     def _least(self, at: Array) -> Array:
         """The least value of each line within the bounds of its entries."""
@@ -184,12 +189,10 @@ class _Slacks(Step):
         return np.where(table.is_opaque[self.rows], -np.inf, least)
 
     def fill(self, x: Array) -> None:
-        slacks, entries = self.slacks, self.entries
-        square, slope, value = slacks.square[entries], slacks.slope[entries], slacks.floor.copy()
-        vertex = np.divide(-slope, 2 * square, out=np.full(len(entries), -np.inf), where=square > 0)
+        entries, value = self.entries, self.slacks.floor.copy()
         heights = self.gain * self.table.products(self.rows, x) + self.base
-        np.maximum.at(value, entries, np.maximum(heights, vertex))
-        x[entries] = (slacks.sign * value)[entries]
+        np.maximum.at(value, entries, np.maximum(heights, self.floor))
+        x[entries] = (self.slacks.sign * value)[entries]
 
     def share(self, x: Array, y: Array) -> None:
         # The multipliers of an entry's rows and of its floor add up to the slope of its cost.

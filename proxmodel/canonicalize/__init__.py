@@ -1,4 +1,4 @@
-"""From a model to its composite form: rewrite, lower, merge, split, separate and fuse."""
+"""From a model to its composite form: rewrite, lower, merge, presolve, split, separate and fuse."""
 
 from proxmodel.canonicalize.compiler import Compiler
 from proxmodel.canonicalize.form import Form

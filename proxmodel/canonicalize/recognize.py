@@ -34,8 +34,8 @@ _MARKS = np.sin(np.arange(1.0, 4097.0) ** 2)  # numbers with no pattern, for fin
 def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     """Mask of the rows of each written constraint that is a general system, such as Ax ≤ b.
 
-    Many of its rows overlap. `systems` numbers each row's constraint. Any chains or budgets among them
-    are chance, and not worth seeking.
+    Many of its rows overlap, so any chains or budgets among them are chance, and not worth
+    seeking. `systems` gives the number of each row's constraint.
     """
     pattern = rows.pattern
     if np.count_nonzero(is_long := pattern.counts > 2) <= _FEW_ROWS:

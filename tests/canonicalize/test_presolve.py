@@ -158,6 +158,7 @@ def test_a_spelling_is_undone(name, seed):
         (f"{NEAR} + sum_squares(r)", "r == A @ x - b, r >= -2"),  # exact bounds of r
         (f"{NEAR} + norm1(d)", "d == diff(x), x >= c - 0.5 * k(5)"),  # the chain would leave g
         (f"{NEAR} + t", "t >= 0, t >= sum(x) + 1"),  # g holds the row as it is
+        (f"{NEAR} + sum_squares(r) + sum_squares(s - b)", "r == A @ x, r <= s, s <= 9"),  # fill-in
         (NEAR, "sum(x) == 1"),
         (f"{FIT} + norm1(y)", "x == y"),
     ],

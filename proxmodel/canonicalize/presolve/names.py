@@ -25,20 +25,18 @@ def substitute_names(table: Table, is_bold: bool) -> Step | None:
         return None
     is_exact = _is_exact(table)
     at = np.flatnonzero(marked[table.columns] & is_equation[table.rows])
-    if (allowed := ~is_exact[table.columns[at]]).all() or not is_bold:
-        at = at[allowed]
-    else:
-        at = at[allowed | _stays_exact(table, at)]
+    allowed = ~is_exact[table.columns[at]]
+    at = at[allowed | _stays_exact(table, at) if is_bold and not allowed.all() else allowed]
     # g holds ties, and budgets, as they are, unless they meet other rough terms.
     is_tie = is_equation & table.is_difference
-    is_held = table.stand_alone(table.is_mixed & ~is_tie)
-    is_held_tie = is_tie & (table.readers(table.reads(table.is_mixed & ~is_tie) > 0) == 0) & is_held
-    at = at[~is_held_tie[table.rows[at]]]
-    if len(at) == 0:
+    is_held = table.stand_alone(rest := table.is_mixed & ~is_tie)
+    is_held_tie = is_tie & is_held & (table.readers(table.reads(rest) > 0) == 0)
+    if len(at := at[~is_held_tie[table.rows[at]]]) == 0:
         return None
 
     uses = np.bincount(table.columns, minlength=table.size) - 1.0
     uses[table.in_smooth_data | table.in_rough_data] = table.height
+    # In each row, prefer a whole variable, then an entry outside g, then the least used.
     is_whole, entries = table.in_whole_variables(_mask(table, at)), table.columns[at]
     at = table.one_a_row(
         at, (table.height + 1.0) * (2 * is_whole - is_exact)[entries] - uses[entries]
@@ -85,10 +83,11 @@ def _stays_exact(table: Table, at: Array) -> Array:
 
 def _ends_separable(table: Table, at: Array) -> bool:
     """Whether f + g is left. Its solver multiplies by the maps in turn, so nothing fills in."""
-    rest, named = table.is_mixed & ~table.is_difference, _mask(table, at)
+    rest = table.is_mixed.copy()
     rest[table.rows[at]] = False
-    reads = table.reads(rest)
-    return not (table.is_opaque[rest].any() or reads.max() > 1 or reads[named].any())
+    if table.is_opaque[rest].any() or table.reads(rest)[table.columns[at]].any():
+        return False
+    return bool(table.reads(rest & ~table.is_difference).max() <= 1)
 
 
 class _Names(Step):

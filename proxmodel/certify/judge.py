@@ -162,8 +162,10 @@ class Judge:
         return UNDECIDED
 
     def is_feasible(self, x: Array) -> bool:
-        """Whether x meets the constraints with the margin that a point far from any scale needs."""
-        return self._standing(x).infeasibility(self.tol / FAR) <= self.tol / FAR
+        """Whether x meets the constraints, with a margin for a point that may be far out."""
+        standing = self._standing(x)
+        violation = standing.infeasibility(self.tol / FAR)
+        return violation <= self.tol / FAR or violation * max(standing.level, 1.0) <= self.tol
 
     def escape(self, verdict: Verdict) -> Verdict:
         """The verdict again, unless its point is on its way to an optimum at infinity."""

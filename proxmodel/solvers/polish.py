@@ -35,7 +35,10 @@ def polish_states(judge: Judge, start: Verdict, budget: Budget) -> States:
     assert start.claim is not None and start.reach is not None
     problem, pieces, reach = judge.problem, judge.sizes.pieces, start.reach()
     best, x = start, start.claim.x
-    slopes = by_piece(problem, pieces, x, start.claim.slopes)
+    # A fused block shares its multiplier by which parts are active, which only a prox makes plain.
+    metric = (start.magnitude / len(x) or 1.0) / reach**2
+    snapped = settled(problem, judge.g, x, start.claim.slopes, metric)
+    slopes = by_piece(problem, pieces, snapped, start.claim.slopes)
     conditions, kept = _Conditions(judge, x, slopes, reach), (x, slopes)
     ridges, idle = list(_RIDGES), 0
     for _ in range(_MAX_STEPS):

@@ -16,7 +16,13 @@ from proxmodel.linops import Array
 from proxmodel.objective.smooth import Smooth
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.dual_route import DualRoute
-from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
+from proxmodel.solvers.interior_point.engines import (
+    PIQP,
+    Clarabel,
+    Engine,
+    SturdyClarabel,
+)
+from proxmodel.solvers.interior_point.no_optimum import NoOptimum
 from proxmodel.solvers.interior_point.program import Program
 from proxmodel.solvers.interior_point.scaled import Scaled
 from proxmodel.solvers.interior_point.scaling import fitted_scaling, scaling_at
@@ -256,14 +262,22 @@ class Router:
         if kind is not Clarabel and (self._last.u is None or self._last.is_near):
             yield self._engine(Clarabel(scaled))
         for attempts_left in reversed(range(_MAX_SCALINGS)):
-            last = self._last
-            if last.u is None:
+            search = NoOptimum(scaled, self.judge, self.budget)
+            yield self._no_optimum(search)
+            if self._last.u is None:
+                yield self._engine(SturdyClarabel(scaled))
+                yield self._no_optimum(search)
+            if (last := self._last).u is None:
                 return
             if last.is_spent or attempts_left < _MAX_SCALINGS - 1:
                 yield self._polish()
             if attempts_left:
                 scaled = Scaled(program, scaling_at(program, last.u, scaled.scaling))
                 yield self._engine(Clarabel(scaled))
+
+    def _no_optimum(self, search: NoOptimum) -> States:
+        yield from ()
+        return UNDECIDED if self._last.ray is None else search.verdict(self._last.ray)
 
     def _engine(self, engine: Engine) -> States:
         self._last = yield from engine_states(engine, self.judge, self.budget)

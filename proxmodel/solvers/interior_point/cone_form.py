@@ -60,6 +60,15 @@ class Cones(NamedTuple):
         """The first row of each exponential cone."""
         return self.first_curved + 3 * np.arange(self.exponentials)
 
+    @property
+    def inward(self) -> Array:
+        """A direction into every cone but the zero cone, with the rotated ones made plain."""
+        heads = [np.arange(n) == 0 for n in self.second_orders]
+        threes = np.tile([-1, 1, 1], self.exponentials), np.tile([1, 1, 0], len(self.powers))
+        identities = [np.equal(*np.tril_indices(n)) for n in self.matrices]
+        parts = np.zeros(self.zeros), np.ones(self.nonnegs), *heads, *threes, *identities
+        return np.concatenate(parts)
+
 
 class ConeForm:
     """`rows` is Gv + h, and P is Σ 2wᵢrᵢrᵢᵀ over `squared`, plus the `forms`."""

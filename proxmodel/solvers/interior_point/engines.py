@@ -14,9 +14,11 @@ from proxmodel.solvers.interior_point.scaled import Scaled
 Hint = Literal["solution", "infeasible", "unbounded", "unsure"]
 Watch = Callable[[int, float, float], bool]  # iteration, objective, error → whether to stop
 
+MAX_STEPS = 200
+
 _NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
 _NEARLY, _STALL = 100, 4  # within this factor of the accuracy, so many idle steps end a solve
-_REGULARISATION = 1e-10  # Clarabel's own 1e-8 suits unscaled data, and would cap the accuracy
+_BROKEN = 1e-4  # an error above this when the engine gives up means that its factors failed
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
 _PIQP_STEPS = 60  # it seldom recovers after these
 _RAY_ACCURACY = 1e-13  # as the judge takes a ray only where its sums vanish to about rounding
@@ -35,6 +37,7 @@ class Answer(NamedTuple):
     iterations: int
     is_converged: bool  # to about the accuracy that was asked for
     slacks: Array | None = None  # strictly inside the cones, and within the accuracy of Au + b
+    is_broken: bool = False  # it gave up far from any answer, so its point says nothing of sizes
 
 
 class Engine:
@@ -67,6 +70,7 @@ class Clarabel(Engine):
     """Takes every cone, finds rays, and can be watched and stopped."""
 
     name = "Clarabel"
+    ridge = 1e-10  # its own 1e-8 suits unscaled data, and would cap the accuracy
 
     def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
         import clarabel
@@ -75,7 +79,7 @@ class Clarabel(Engine):
         settings.verbose, settings.max_iter, settings.presolve_enable = False, max_iters, False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy / _NORMWISE
         settings.tol_infeas_abs = settings.tol_infeas_rel = _RAY_ACCURACY
-        settings.static_regularization_constant = _REGULARISATION
+        settings.static_regularization_constant = self.ridge
         if self._solver is not None and self._solver.is_data_update_allowed():
             self._solver.update(q=scaled.q.tolist(), b=scaled.b.tolist(), settings=settings)
         else:
@@ -106,8 +110,10 @@ class Clarabel(Engine):
         hint = hints.get(str(solution.status).removeprefix("Almost"), "unsure")
         is_curved = scaled.cones.exponentials or len(scaled.cones.powers)
         u, duals, slacks = solution.x, solution.z, np.array(solution.s) if is_curved else None
-        is_converged = errors[-1] <= accuracy
-        return Answer(hint, np.array(u), np.array(duals), solution.iterations, is_converged, slacks)
+        steps, error = solution.iterations, errors[-1]
+        return Answer(
+            hint, np.array(u), np.array(duals), steps, error <= accuracy, slacks, error > _BROKEN
+        )
 
     def _cones(self, clarabel: Any) -> list[Any]:
         cones = self.scaled.cones
@@ -119,6 +125,12 @@ class Clarabel(Engine):
             *map(clarabel.PowerConeT, cones.powers.tolist()),
             *map(clarabel.PSDTriangleConeT, cones.matrices),
         ]
+
+
+class SturdyClarabel(Clarabel):
+    """The same with a larger ridge, which is less accurate but carries a singular system."""
+
+    ridge = 1e-8
 
 
 class _Lists:

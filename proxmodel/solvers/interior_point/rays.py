@@ -12,7 +12,7 @@ from proxmodel.linops import Array, Matrix
 from proxmodel.solvers.interior_point.scaled import Scaled
 
 _NOISE = (1e-9, 1e-6, 1e-12)  # shares of a ray's length below which its entries may be noise
-_FAINTEST = 1e-7  # sums that are nearer than this to dependent count as dependent
+FAINTEST = 1e-7  # sums that are nearer than this to dependent count as dependent
 
 
 def separating_duals(scaled: Scaled, duals: Array) -> Iterator[Array]:
@@ -38,5 +38,5 @@ def descent_directions(scaled: Scaled, u: Array) -> Iterator[Array]:
 def _projected(rows: Matrix, v: Array) -> Array:
     """The vector with rows @ v = 0 whose entries differ least from v's, each relative to itself."""
     weighted = rows @ sp.diags_array(v)
-    shares = 1 + least_norm(weighted, -(rows @ v), _FAINTEST)
+    shares = 1 + least_norm(weighted, -(rows @ v), FAINTEST)
     return np.where(shares > max(_NOISE), shares, 0.0) * v

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, get_lapack_funcs
 
 from proxmodel.linops import Array
 
 # NumPy and SciPy each own a pool of BLAS threads, and the two fight if both are awake. Products
 # use NumPy's, so SciPy only gets work that it does on one thread.
 _SINGLE_THREADED = 100
+
+
+def least_shift(dtype: Any) -> float:
+    """The share of its diagonal that makes up for the rounding of a Gram matrix."""
+    return 1e-14 if dtype == np.float64 else 3e-7
 
 
 class Cholesky:
@@ -22,6 +29,7 @@ class Cholesky:
         own = matrix.diagonal().copy()
         diagonal = own if diagonal is None else diagonal
         while shift < 1e3:
+            self.shift = shift
             matrix.flat[:: size + 1] = own + shift * diagonal
             if (upper := _factor(matrix)) is not None:
                 self.upper = upper
@@ -33,10 +41,25 @@ class Cholesky:
         """M⁻¹ rhs."""
         return dtrsv(self.upper, dtrsv(self.upper, rhs, trans=1), overwrite_x=1)
 
+    def inverse_of_root(self, dtype: Any) -> Array:
+        """R⁻¹, with which M⁻¹ = R⁻¹R⁻ᵀ stays definite in any precision."""
+        return _triangular_inverse(np.triu(self.upper).astype(dtype))
+
+
+def _triangular_inverse(upper: Array) -> Array:
+    """By halves, so that nearly all of the work is in NumPy's matrix products."""
+    if len(upper) <= _SINGLE_THREADED:
+        return get_lapack_funcs("trtri", [upper])(upper)[0] if len(upper) else upper
+    half, inverse = len(upper) // 2, np.zeros_like(upper)
+    first = inverse[:half, :half] = _triangular_inverse(upper[:half, :half])
+    second = inverse[half:, half:] = _triangular_inverse(upper[half:, half:])
+    inverse[:half, half:] = -(first @ upper[:half, half:]) @ second
+    return inverse
+
 
 def _factor(matrix: Array) -> Array | None:
     """R in column-major order, with RᵀR = matrix."""
-    if len(matrix) <= _SINGLE_THREADED:
+    if 0 < len(matrix) <= _SINGLE_THREADED:
         upper, failed = dpotrf(matrix.T, clean=0)
         return None if failed else upper
     try:

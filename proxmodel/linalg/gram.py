@@ -24,6 +24,8 @@ from proxmodel.linops import (
 
 MAX_COPIED = 5e7  # entries of the data that a cache may hold
 _CHUNK = 500_000  # entries of scaled data held at once
+_COMPILED = 60_000  # nonzeros, from which a sparse Gram matrix is worth the compiler
+_LINE = 8  # numbers that the processor reads from memory at once
 _SIMILAR = 0.1  # weights that differ by less than this share keep their Gram matrix
 
 
@@ -32,11 +34,13 @@ def weighted_gram(columns: Matrix, weights: Array, dtype: Any = None) -> Array:
     dtype = dtype or columns.dtype
     if isinstance(columns, np.ndarray) and columns.size <= 4000:
         return ((columns.T * weights) @ columns).astype(dtype, copy=False)
-    used = np.flatnonzero(weights)
-    if 4 * len(used) < 3 * len(weights):
+    if 4 * np.count_nonzero(weights) < 3 * len(weights):
+        used = np.flatnonzero(weights)
         columns, weights = columns[used], weights[used]
     rows, size = columns.shape
     if not isinstance(columns, np.ndarray):
+        if columns.nnz >= _COMPILED and columns.nnz < 0.25 * rows * size:
+            return sparse_gram(columns.tocsr(), weights).astype(dtype, copy=False)
         if columns.nnz < 0.05 * rows * size or rows * size > 100 * _CHUNK:
             return (columns.T @ linops.scale_rows(columns, weights)).toarray().astype(dtype)
         columns = columns.toarray()
@@ -236,6 +240,13 @@ class DenseGramCache(GramCache):
             self._columns = np.empty((min(total + min(3 * total, 1000), width), height), self.dtype)
             self._columns[:count, : old.shape[1]] = old[:count]
         step = max(_CHUNK // 4 // height, 1)
+        if step < min(len(new), _LINE) and self.operator.band(slice(0, 1)) is not None:
+            # So few columns at a time would read data that is stored by rows again and again.
+            step = _CHUNK // 4 // len(new) + 1
+            for rows in (slice(top, top + step) for top in range(0, height, step)):
+                band: Any = self.operator.band(rows)
+                self._columns[slots, rows] = linops.dense(band.columns(new)).T
+            return slots
         for i in range(0, len(new), step):
             fetched = self.operator.columns(new[i : i + step])
             self._columns[slots[i : i + step]] = linops.dense(fetched).T
@@ -243,14 +254,18 @@ class DenseGramCache(GramCache):
 
 
 class SparseGramCache(GramCache):
-    """Rebuilds the matrix from sparse columns."""
+    """Rebuilds the matrix from sparse columns, which it keeps by rows while they serve."""
+
+    _rows: Matrix = None
 
     def _update(self, entries: Array, weights: Array, keep_weights: bool) -> None:
-        whole = len(entries) == self.operator.shape[1]
-        columns = self.operator.matrix() if whole else self.operator.columns(entries)
-        if isinstance(columns, np.ndarray) or columns.nnz < 20_000:
-            gram = weighted_gram(columns, weights)
-        else:
-            gram = sparse_gram(columns.tocsr(), weights)
-        self._gram, self._weights = gram.astype(self.dtype, copy=False), weights
-        self._hold(entries)
+        operator, width = self.operator, self.operator.shape[1]
+        if 2 * len(entries) < len(self._held) < width or (self._slots[entries] < 0).any():
+            # If the other columns add little, take them now: sorting by rows is the main cost.
+            is_most = 2 * operator.nonzeros_in(entries) > operator.entries
+            is_whole = len(entries) == width or (is_most and width**2 <= operator.entries)
+            self._rows = None
+            rows = operator.matrix() if is_whole else operator.columns(entries)
+            self._rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()
+            self._hold(np.arange(width) if is_whole else entries)
+        self._gram, self._weights = weighted_gram(self._rows, weights, self.dtype), weights

@@ -8,10 +8,15 @@ from proxmodel.jit import compiled
 from proxmodel.linops import Array, Matrix
 
 
+def unsigned(indices: Array) -> Array:
+    """Indices in the type that Numba need not test for a sign; usually on the same memory."""
+    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+
+
 def sparse_gram(rows: Matrix, weights: Array) -> Array:
     """Cᵀ diag(weights) C, dense, for C in CSR format without duplicates."""
     gram = np.zeros((rows.shape[1], rows.shape[1]))
-    arrays = (rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data, weights)
+    arrays = (rows.indptr.astype(np.int64), unsigned(rows.indices), rows.data, weights)
     compiled(_add_outer_products)(gram, *(np.require(array, None, ["C", "W"]) for array in arrays))
     return gram
 

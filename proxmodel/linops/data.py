@@ -11,8 +11,10 @@ import scipy.sparse as sp
 
 from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, dense
 from proxmodel.linops.structural import Coordinates
+from proxmodel.linops.threads import MIN_SHARE, shared_product
 
 _PROBES = 16
+_FEW = 4  # copying out columns and using them pays for up to one in this many
 
 
 class Dense(LinOp):
@@ -33,7 +35,8 @@ class Dense(LinOp):
         return self.array @ x
 
     def rmatvec(self, y: Array) -> Array:
-        return self.array.T @ y
+        # With a few columns in y, BLAS is several times quicker if the data is on the right.
+        return self.array.T @ y if y.ndim == 1 else (y.T @ self.array).T
 
     def row_squares(self, weights: Array) -> Array:
         return _column_squares(self.array.T, weights)
@@ -86,10 +89,10 @@ class Sparse(LinOp):
         return rows, columns, self.array.data
 
     def matvec(self, x: Array) -> Array:
-        return self.array @ x
+        return _sparse_product(self.array, x)
 
     def rmatvec(self, y: Array) -> Array:
-        return self._transpose @ y
+        return _sparse_product(self._transpose, y)
 
     def nonzeros_in(self, index: Array) -> float:
         return float(self._column_counts[index].sum())
@@ -123,6 +126,16 @@ class Sparse(LinOp):
 
     def band(self, rows: slice | Array) -> LinOp | None:
         return Sparse(self.array[rows]) if self.array.format == "csr" else None
+
+
+def _sparse_product(matrix: Matrix, x: Array) -> Array:
+    if len(matrix.data) < MIN_SHARE:
+        return matrix @ x
+    if matrix.format == "csc" and x.ndim == 1 and _FEW * np.count_nonzero(x) < len(x):
+        used = np.flatnonzero(x)  # a sparse x need not read the other columns
+        if _FEW * (matrix.indptr[used + 1] - matrix.indptr[used]).sum() < matrix.nnz:
+            return matrix[:, used] @ x[used]
+    return shared_product(matrix, x)
 
 
 class MatrixFree(LinOp):

@@ -157,8 +157,9 @@ class Stack(_Several):
         self.starts = np.cumsum([0] + [part.shape[0] for part in parts])
         super().__init__(parts, int(self.starts[-1]))
 
-    def _paired(self, y: Array) -> zip[tuple[LinOp, Array]]:
-        return zip(self.parts, np.split(y, self.starts[1:-1]), strict=True)
+    def _paired(self, y: Array) -> list[tuple[LinOp, Array]]:
+        tops = self.starts.tolist()
+        return [(part, y[tops[i] : tops[i + 1]]) for i, part in enumerate(self.parts)]
 
     def matvec(self, x: Array) -> Array:
         return np.concatenate([part.matvec(x) for part in self.parts])

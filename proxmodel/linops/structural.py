@@ -145,6 +145,10 @@ class Coordinates(LinOp):
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self._csr.T
+
     def matvec(self, x: Array) -> Array:
         rows, columns, values = self._triplets
         if self.entries > 2000:
@@ -154,7 +158,7 @@ class Coordinates(LinOp):
     def rmatvec(self, y: Array) -> Array:
         rows, columns, values = self._triplets
         if self.entries > 5000:
-            return self._csr.T @ y
+            return self._transpose @ y
         return _totals(columns, values * y[rows], self.shape[1])
 
     def row_squares(self, weights: Array) -> Array:

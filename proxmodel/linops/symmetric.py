@@ -15,6 +15,8 @@ class Symmetric:
 
     size: int
     has_blocks = True  # whether `block` costs much less than a product for each row
+    # Builds an approximate H⁻¹ that is much better than a diagonal one, if there is any.
+    preconditioner: Callable[[], Callable[[Array], Array]] | None = None
 
     def apply(self, v: Array) -> Array:
         """Hv."""
@@ -31,6 +33,18 @@ class Symmetric:
     def block(self, index: Array) -> Array:
         """H[index][:, index], dense."""
         return dense(self.matrix()[np.ix_(index, index)])
+
+    def principal(self, index: Array) -> Symmetric:
+        """H[index][:, index] for sorted `index`, by its products."""
+        if len(index) == self.size:
+            return self
+
+        def product(v: Array) -> Array:
+            full = np.zeros(self.size)
+            full[index] = v
+            return self.apply(full)[index]
+
+        return Implicit(product, self.diagonal()[index])
 
     def congruent(self, scale: Array) -> Symmetric:
         """diag(scale) H diag(scale)."""

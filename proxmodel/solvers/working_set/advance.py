@@ -12,11 +12,11 @@ from proxmodel.linops import Array, Symmetric
 from proxmodel.objective.smooth import COMPARABLE, Point
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.face_newton import predicted_step
-from proxmodel.solvers.working_set.model import minimise_model
+from proxmodel.solvers.working_set.model import Aim, minimise_model
 from proxmodel.solvers.working_set.model_steps import Progress
 
 CLOSE = 1e-2  # a residual below which the face has probably been found
-_MIN_PREDICTED = 200  # entries; with fewer, a prediction costs more than the steps it saves
+_MIN_PREDICTED = 100  # nonzeros; with fewer, a prediction costs more than the steps it saves
 _MAX_DAMPING = 1e8
 _SINGLE = 1e-6  # the share of a residual that one solve in single precision can leave
 _ARMIJO = 1e-4  # the share of the model's slope that a step must gain
@@ -29,6 +29,7 @@ class Mover:
     def __init__(self, tol: float, work: float, is_small: bool, trend: list[Array]) -> None:
         self._tol, self._work, self._is_small = tol, work, is_small
         self._trend = trend  # how the last few solutions moved
+        self._is_warm = bool(trend)
         self._stiffness, self.damping, self.steps = 1.0, 1.0, 10
 
     def advance(
@@ -38,15 +39,19 @@ class Mover:
         (point, entries, metric), g, before = step.claim, step.g_here, budget.iterations
         x, gradient = point.x[entries], point.gradient[entries]
         target = _inner_target(step, self._tol, is_complete, bool(self._trend))
+        if hessian.preconditioner is not None and not point.f.is_quadratic:
+            # Truncated Newton: far from the optimum, the model is not worth solving well.
+            target = max(target, min(step.errors.residual, 1.0) ** 0.5 * step.length / 5)
         polish = is_complete and step.errors.residual < (CLOSE if self._is_small else self._tol)
         start = Progress(x, gradient, np.inf, self._stiffness, 0)
-        if self._trend and g.has_faces and len(x) > _MIN_PREDICTED:
+        if self._trend and g.has_faces and np.count_nonzero(x) > _MIN_PREDICTED:
             trend, self._trend = np.array([move[entries] for move in self._trend]), []
             if ahead := predicted_step(hessian, gradient, x, g, metric, trend):
                 start = start._replace(x=ahead[0], gradient=ahead[1])
         # While the set or the model may change, steps that cost less than a round can save one.
         spare = 0.0 if is_complete and point.f.is_quadratic else 3 * (self._work + 1e6)
-        reached = minimise_model(hessian, metric, g, start, target, budget, polish, spare)
+        aim = Aim(target, polish, spare, self._is_warm, not self._is_small)
+        reached = minimise_model(hessian, metric, g, start, aim, budget)
         self._stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
         self.steps = max(self.steps, 2 * (budget.iterations - before))
         far, g_before = point.x.copy(), g.value(x)

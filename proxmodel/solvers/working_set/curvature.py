@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel import linops
+from proxmodel.linalg.columns import ByColumns, Columns, has_plain_columns
 from proxmodel.linalg.gram import (
     MAX_COPIED,
     DenseGramCache,
@@ -16,6 +17,7 @@ from proxmodel.linalg.gram import (
     congruence,
     weighted_gram,
 )
+from proxmodel.linalg.kronecker import ByRows, Design, acts_by_rows
 from proxmodel.linops import (
     Array,
     Diagonal,
@@ -26,10 +28,13 @@ from proxmodel.linops import (
     LinOp,
     Symmetric,
 )
+from proxmodel.linops.lazy import Product
 from proxmodel.objective.smooth import Point
 
 MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
+_WIDE = 3  # dense columns for each row, from which sweeps beat steps with their Gram matrix
+_MAX_NARROW = 500  # entries; so few have a cheap Gram matrix however short the columns are
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
 
 
@@ -42,11 +47,18 @@ class Curvature:
 
     def __init__(self) -> None:
         self._grams: dict[LinOp, GramCache] = {}
+        self._columns: dict[LinOp, Columns] = {}
+        self._designs: dict[LinOp, Design | None] = {}
         self.is_exact = True
+        self.is_unconstrained = False  # whether g is zero
+        self.may_sweep = False  # whether g suits coordinate sweeps
 
     def keep_only(self, operators: list[LinOp]) -> None:
         """Forget the work on every other operator."""
-        self._grams = {op: self._grams[op] for op in operators if op in self._grams}
+        kept = {*operators, *(op.inner for op in operators if isinstance(op, Product))}
+        for cache in (self._grams, self._columns, self._designs):
+            for operator in cache.keys() - kept:
+                del cache[operator]
 
     def on(self, entries: Array, point: Point, hessians: list[Symmetric], steps: int) -> Symmetric:
         """The Hessian at the sorted `entries`, in the form that is cheapest for about `steps`."""
@@ -54,7 +66,13 @@ class Curvature:
             self._part(term.operator, hessian, entries, term.function.is_quadratic, steps)
             for term, hessian in zip(point.f.terms, hessians, strict=True)
         ]
+        if any(isinstance(part, ByColumns) for part in parts):
+            for i, (term, hessian) in enumerate(zip(point.f.terms, hessians, strict=True)):
+                if isinstance(parts[i], Explicit) and self._can_sweep(term.operator, hessian):
+                    parts[i] = self._by_columns(term.operator, hessian, entries)
         total = _total(parts, np.float64 if self.is_exact else np.float32)
+        if isinstance(total, ByColumns):
+            return total
         if not self.is_exact and not _fits_single(total.diagonal()):
             self.is_exact = True
             return self.on(entries, point, hessians, steps)
@@ -67,10 +85,25 @@ class Curvature:
             cache = self._grams[key] = kind(operator, dtype)
         return cache
 
+    def _can_sweep(self, operator: LinOp, hessian: Symmetric) -> bool:
+        is_copyable = operator.entries <= MAX_COPIED or not _is_dense(operator)
+        is_plain = isinstance(hessian, Diagonal) and has_plain_columns(operator)
+        return self.may_sweep and is_copyable and is_plain
+
+    def _by_columns(self, operator: LinOp, hessian: Symmetric, entries: Array) -> ByColumns:
+        if operator not in self._columns:
+            self._columns[operator] = Columns.of(operator)
+        return ByColumns(self._columns[operator], entries, hessian.diagonal())
+
     def _part(
         self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int
     ) -> Symmetric:
         size, (rows, width) = len(entries), operator.shape
+        if isinstance(operator, Product) and isinstance(hessian, Diagonal):
+            outer = operator.outer
+            if isinstance(outer, Gather) and outer.is_diagonal:  # labels or weights of the rows
+                hessian = Diagonal(outer.column_squares(hessian.d))
+                return self._part(operator.inner, hessian, entries, is_constant, steps)
         is_small = size <= _ALWAYS_GRAM and (rows * size <= MAX_COPIED or operator.entries < np.inf)
         may_form = is_small or (size <= MAX_GRAM_SIZE and hessian.has_blocks)
         if isinstance(operator, Gather):
@@ -84,7 +117,10 @@ class Curvature:
         elif isinstance(hessian, Diagonal):
             if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
-            roughly = not (is_constant or self.is_exact) and rows * size**2 > 2e7
+            is_wide = size > max(_WIDE * rows, _MAX_NARROW) and _is_dense(operator)
+            if is_wide and self._can_sweep(operator, hessian):
+                return self._by_columns(operator, hessian, entries)
+            roughly = not (is_constant or self.is_exact) and _is_dear(operator, entries)
             if isinstance(operator, Kronecker) and not is_small:
                 if shared := self._shared_by_columns(operator, hessian.d, entries, steps):
                     return shared
@@ -102,9 +138,14 @@ class Curvature:
                     )
                 if pays:
                     return Explicit(cache.block(entries, hessian.d, roughly))
+            is_slow = size <= min(steps, MAX_GRAM_SIZE)
+            if not (_is_dense(operator) or is_slow) and self._can_sweep(operator, hessian):
+                return self._by_columns(operator, hessian, entries)
         elif may_form and (is_small or operator.entries * size / width <= 1e5):
             return Explicit(congruence(operator.columns(entries), hessian))
 
+        if self.is_unconstrained and (by_rows := self._by_rows(operator, hessian)):
+            return by_rows
         copies_much = _is_dense(operator) and rows * size > MAX_COPIED
         is_quicker_whole = 3 * operator.cost < operator.entries * size / width  # as a running sum
         narrow = linops.restrict(operator, entries, lazily=copies_much or is_quicker_whole)
@@ -116,6 +157,13 @@ class Curvature:
         if size <= min(steps, MAX_GRAM_SIZE):
             return Explicit(implicit.block(np.arange(size)))
         return implicit
+
+    def _by_rows(self, operator: LinOp, hessian: Symmetric) -> ByRows | None:
+        """For a loss of A @ X with dense A, products with a copy of A in the present precision."""
+        dtype, design = np.float64 if self.is_exact else np.float32, self._designs.get(operator)
+        if design is None or design.data.dtype != dtype:
+            design = self._designs[operator] = Design.of(operator, dtype)
+        return ByRows(design, hessian) if design and acts_by_rows(hessian, design.width) else None
 
     def _shared_by_columns(
         self, operator: Kronecker, weights: Array, entries: Array, steps: int
@@ -146,6 +194,14 @@ class Curvature:
 def _is_dense(operator: LinOp) -> bool:
     rows, width = operator.shape
     return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
+
+
+def _is_dear(operator: LinOp, entries: Array) -> bool:
+    """Whether a new Gram matrix costs more than the rounds that it would save."""
+    rows = operator.shape[0]
+    if _is_dense(operator):
+        return rows * len(entries) ** 2 > 2e7
+    return operator.nonzeros_in(entries) ** 2 / rows > 8 * operator.cost + 150 * rows
 
 
 def _dense_gram_pays(operator: LinOp, size: int, steps: int) -> bool:
@@ -188,6 +244,13 @@ def _total(parts: list[Symmetric], dtype: Any) -> Symmetric:
         return Explicit(total)
     if len(parts) == 1:
         return parts[0]
+    others = [part for part in parts if not isinstance(part, Diagonal)]
+    if len(others) == 1 and isinstance(others[0], ByRows):
+        others[0].ridge = np.sum(diagonals, axis=0)
+        return others[0]
+    swept = [part for part in parts if isinstance(part, ByColumns)]
+    if swept and len(swept) + len(diagonals) == len(parts):
+        return ByColumns.total(swept, sum(diagonals, start=np.zeros(size)))
     diagonal = np.sum([part.diagonal() for part in parts], axis=0)
     return Implicit(lambda v: np.sum([part.apply(v) for part in parts], axis=0), diagonal)
 

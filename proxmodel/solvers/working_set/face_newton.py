@@ -11,7 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face
-from proxmodel.linalg.cholesky import Cholesky
+from proxmodel.linalg.cholesky import Cholesky, least_shift
+from proxmodel.linalg.columns import ByColumns
 from proxmodel.linalg.conjugate_gradient import conjugate_gradient
 from proxmodel.linalg.gram import Scratch
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
@@ -19,24 +20,37 @@ from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
 
 _MAX_PRODUCTS = 100
+_LEAST_SHARE, _LARGEST_SHARE = 1e-3, 0.2  # of the residual, that conjugate gradients may leave
+_FACTOR_WORK = 2000  # n³ for each stored value, at which a factor costs about that many products
 
 
 def newton_step(
-    hessian: Symmetric, gradient: Array, x: Array, g: Separable, metric: Array, budget: Budget
+    hessian: Symmetric,
+    gradient: Array,
+    x: Array,
+    g: Separable,
+    metric: Array,
+    budget: Budget,
+    enough: float = 0.0,
 ) -> tuple[Array, Array] | None:
-    """A better point of the quadratic model plus g, and the model's gradient there; or None."""
+    """A better point of the quadratic model plus g, and the model's gradient there; or None.
+
+    Conjugate gradients stop once the residual is down to `enough`.
+    """
     face = g.face(x)
     free = np.flatnonzero(face.free)
     if len(free) == 0:
         return None
     budget.iterations += 1
     slope = gradient[free] + face.gradient[free]
-    if isinstance(hessian, Explicit):
-        target = _by_factorisation(hessian.array, slope, x, face, free, metric)
+    if (block := _written_out(hessian, free)) is not None:
+        target = _by_factorisation(block, slope, x, face, free, metric)
     else:
-        target = x[free] + _by_products(hessian, slope, face, free, metric, budget)
+        share = enough / float(slope @ (slope / metric[free]) or np.inf) ** 0.5
+        share = min(max(share, _LEAST_SHARE), _LARGEST_SHARE)
+        target = x[free] + _by_products(hessian, slope, face, free, metric, budget, share)
 
-    is_exact = face.hessian is None and isinstance(hessian, Explicit)
+    is_exact = face.hessian is None and block is not None
     return _accept(hessian, gradient, x, g, face, target, metric, 1 if is_exact else 6)
 
 
@@ -81,40 +95,53 @@ def _accept(
     return None
 
 
+def _written_out(hessian: Symmetric, free: Array) -> Array | None:
+    """H on the free entries, as a new matrix; None if products are cheaper than its factor."""
+    if isinstance(hessian, Explicit):
+        return Scratch().submatrix("face", hessian.array, free)
+    return hessian.block(free) if is_factorable(hessian, len(free)) else None
+
+
+def is_factorable(hessian: Symmetric, count: int) -> bool:
+    """Whether that many of a Hessian's columns are better factorised than multiplied with."""
+    return isinstance(hessian, ByColumns) and count**3 <= _FACTOR_WORK * hessian.nonzeros
+
+
 def _by_factorisation(
     gram: Array, slope: Array, x: Array, face: Face, free: Array, metric: Array
 ) -> Array:
-    matrix = Scratch().submatrix("face", gram, free).astype(float, copy=False)
+    matrix = gram.astype(float, copy=False)
     if face.hessian is not None:
         matrix += face.hessian.block(free)
-    shift = 1e-14 if gram.dtype == np.float64 else 3e-7
-    factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()), shift)
+    factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()), least_shift(gram.dtype))
     normals = None if face.normals is None else face.normals[:, free]
     return _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
 
 
 def _by_products(
-    hessian: Symmetric, slope: Array, face: Face, free: Array, metric: Array, budget: Budget
+    hessian: Symmetric,
+    slope: Array,
+    face: Face,
+    free: Array,
+    metric: Array,
+    budget: Budget,
+    share: float = _LEAST_SHARE,
 ) -> Array:
     """The Newton direction by conjugate gradients, for a face with no linear constraints."""
 
-    def spread(d: Array) -> Array:
-        full = np.zeros(hessian.size)
-        full[free] = d
-        return full
+    parts = [h.principal(free) for h in (hessian, face.hessian) if h is not None]
 
     def product(d: Array) -> Array:
-        image = hessian.apply(full := spread(d))
-        return (image if face.hessian is None else image + face.hessian.apply(full))[free]
+        return sum(part.apply(d) for part in parts)  # type: ignore[return-value]
 
     # A small group is very stiff across its own direction and not along it: no diagonal has that.
     inverse: Symmetric = Diagonal(1 / metric)
     if face.hessian is not None:
         inverse = face.hessian.resolvent(metric).congruent(metric**-0.5)
     allowed = min(_MAX_PRODUCTS, budget.left - 1)
-    direction, steps = conjugate_gradient(
-        product, -slope, lambda r: inverse.apply(spread(r))[free], 1e-3, allowed
-    )
+    build = hessian.preconditioner if parts == [hessian] else None
+    precondition = inverse.principal(free).apply if build is None else build()
+    direction, steps = conjugate_gradient(product, -slope, precondition, share, allowed)
     budget.iterations += min(steps, allowed)
     return direction
 

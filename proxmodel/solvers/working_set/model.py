@@ -2,74 +2,140 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from proxmodel.linalg.columns import ByColumns
 from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
-from proxmodel.solvers.working_set.face_newton import newton_step
+from proxmodel.solvers.working_set.face_newton import is_factorable, newton_step
 from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
+from proxmodel.solvers.working_set.pivots import pivot_steps
+from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
 _MAX_FACTORISATIONS = 12
+_MAX_PIVOTED = 700  # free entries; a larger factor does not stay in the processor's cache
+_FEW_FREE = 100  # entries, with which a warm start costs less by pivots than by gradient steps
+
+
+class Aim(NamedTuple):
+    """How far to take a model, and by what means."""
+
+    target: float  # the residual
+    polish: bool  # take a Newton step even if gradient steps get there
+    spare_work: float  # multiplications that are worth spending beyond the target
+    is_warm: bool  # the face at the start is probably nearly the right one
+    may_compile: bool
 
 
 def minimise_model(
-    hessian: Symmetric,
-    jacobi: Array,
-    g: Separable,
-    start: Progress,
-    target: float,
-    budget: Budget,
-    polish: bool,
-    spare_work: float,
+    hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, aim: Aim, budget: Budget
 ) -> Progress:
-    """Reduce the residual of ∇ᵀd + ½dᵀHd + g(x + d) to `target`.
+    """Reduce the residual of ∇ᵀd + ½dᵀHd + g(x + d). The result's zeros and bounds are exact."""
+    return _Methods(hessian, jacobi, g, aim, budget).minimise(start)
 
-    `polish` asks for a Newton step even if gradient steps get there. `spare_work` is how many
-    multiplications are worth spending beyond the target. The result is always the output of a
-    prox, so its zeros and constraints are exact.
-    """
-    gram = hessian.array if isinstance(hessian, Explicit) else None
-    form = g.kernel_form if gram is not None and gram.dtype == np.float32 else None
 
-    if form is None and len(jacobi) > 100:
-        jacobi = g.level_groups(jacobi)
+class _Methods:
+    """The steps that one model allows."""
 
-    def steps(start: Progress, count: int, dbb: int, target: float = target) -> Progress:
+    def __init__(
+        self, hessian: Symmetric, jacobi: Array, g: Separable, aim: Aim, budget: Budget
+    ) -> None:
+        self.hessian, self.g, self.aim, self.budget = hessian, g, aim, budget
+        self.gram = gram = hessian.array if isinstance(hessian, Explicit) else None
+        self.form = form = g.kernel_form if aim.may_compile else None
+        is_entrywise = form is not None and len(form.weight) == 0
+        self.is_compiled = form is not None and gram is not None and gram.dtype == np.float32
+        self.may_sweep = is_entrywise and isinstance(hessian, ByColumns)
+        self.may_pivot = is_entrywise and gram is not None
+        is_levelled = not self.is_compiled and len(jacobi) > 100
+        self.jacobi = g.level_groups(jacobi) if is_levelled else jacobi
+
+    def minimise(self, reached: Progress) -> Progress:
+        g, gram, aim, size = self.g, self.gram, self.aim, len(self.jacobi)
+        if not g.has_faces or (gram is None and g.face(reached.x).normals is not None):
+            # On a small problem, the method of multipliers soon beats more gradient steps.
+            return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
+        count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
+        if not self._starts_with_newton(reached.x):
+            reached = self._first_steps(reached, count)
+        for _ in range(_MAX_FACTORISATIONS):
+            is_done = reached.residual <= aim.target and not polish
+            if is_done or (self.budget.left < 2 and reached.residual < np.inf):
+                break
+            polish = False
+            if self.may_pivot and (moved := self.pivots(reached)) is not None:
+                return moved
+            # Only a good preconditioner makes the residual a fair measure of what is left to gain.
+            enough = aim.target if self.may_sweep or self.hessian.preconditioner else 0.0
+            newton = newton_step(
+                self.hessian, reached.gradient, reached.x, g, self.jacobi, self.budget, enough
+            )
+            if newton is None:
+                count = min(2 * count, _MAX_STEPS // 4)
+                reached = self.steps(reached, count, 0, aim.target)
+                continue
+            moved = Progress(*newton, np.inf, reached.stiffness, 0)
+            if not g.blocks:
+                residual = float(moved.gradient @ (moved.gradient / self.jacobi)) ** 0.5
+                return moved._replace(residual=residual)
+            moved = self.steps(moved, count, DBB_STEPS, aim.target)
+            if moved.residual == np.inf:  # no step was accepted, so the point is no prox's output
+                break
+            reached = moved
+        return reached
+
+    def _steps_for_a_newton_step(self, x: Array) -> int:
+        """About what one costs, so that neither method can waste much."""
+        if self.is_compiled:
+            return 50 if self.may_pivot and len(x) <= _MAX_PIVOTED else 150
+        if self.gram is not None:
+            return 5 + len(x) // 8
+        return 8 if self.may_sweep and is_factorable(self.hessian, len(x)) else 50
+
+    def _starts_with_newton(self, x: Array) -> bool:
+        if self.budget.left <= 2 * DBB_STEPS:
+            return False
+        if self.gram is None:
+            return not self.g.blocks and self.hessian.preconditioner is not None
+        is_direct = self.may_pivot or not self.is_compiled
+        return is_direct and self.aim.is_warm and np.count_nonzero(self.g.free(x)) <= _FEW_FREE
+
+    def _first_steps(self, start: Progress, count: int) -> Progress:
+        aim, reached = self.aim, start
+        spare = min(int(aim.spare_work / (len(start.x) ** 2 + 2e4)), count)
+        if self.is_compiled and spare > DBB_STEPS:
+            reached = self.steps(start, spare, DBB_STEPS, aim.target / 100)
+        if reached.residual <= aim.target:
+            return reached
+        dbb = 0 if reached.steps else DBB_STEPS
+        return self.steps(reached._replace(steps=0), count - reached.steps, dbb, aim.target)
+
+    def steps(self, start: Progress, count: int, dbb: int, target: float) -> Progress:
+        """Gradient steps, the first `dbb` of them by DBB; or else coordinate sweeps."""
+        hessian, jacobi, form, budget = self.hessian, self.jacobi, self.form, self.budget
         count = max(min(count, budget.left), 1)
-        if gram is not None and form is not None:
-            reached = compiled_steps(gram, jacobi, form, start, target, count, dbb)
+        if self.is_compiled and self.gram is not None and form is not None:
+            reached = compiled_steps(self.gram, jacobi, form, start, target, count, dbb)
+        elif self.may_sweep and isinstance(hessian, ByColumns) and form is not None:
+            reached = coordinate_sweeps(hessian, jacobi, form, start, target, count)
         else:
-            reached = gradient_steps(hessian, jacobi, g, start, target, count, dbb, budget.deadline)
+            deadline = budget.deadline
+            reached = gradient_steps(hessian, jacobi, self.g, start, target, count, dbb, deadline)
         budget.iterations += reached.steps
         return reached
 
-    if not g.has_faces or (gram is None and g.face(start.x).normals is not None):
-        # On a small problem, the method of multipliers soon beats more gradient steps.
-        return steps(start, min(_MAX_STEPS, 60 + len(jacobi)), DBB_STEPS)
-
-    # About what one Newton step costs, so that neither method can waste much.
-    count = 150 if form is not None else 50 if gram is None else 5 + len(jacobi) // 8
-    polish = polish and gram is not None
-    spare = 0 if form is None else min(int(spare_work / (len(jacobi) ** 2 + 2e4)), count)
-    reached = steps(start, spare, DBB_STEPS, target / 100) if spare > DBB_STEPS else start
-    if reached.residual > target:
-        reached = steps(
-            reached._replace(steps=0), count - reached.steps, 0 if reached.steps else DBB_STEPS
-        )
-    for _ in range(_MAX_FACTORISATIONS):
-        if (reached.residual <= target and not polish) or budget.left < 2:
-            break
-        polish = False
-        newton = newton_step(hessian, reached.gradient, reached.x, g, jacobi, budget)
-        if newton is None:
-            count = min(2 * count, _MAX_STEPS // 4)
-            reached = steps(reached, count, 0)
-            continue
-        moved = steps(Progress(*newton, np.inf, reached.stiffness, 0), count, DBB_STEPS)
-        if moved.residual == np.inf:  # no step was accepted, so the point is no prox's output
-            break
-        reached = moved
-    return reached
+    def pivots(self, start: Progress) -> Progress | None:
+        """Newton steps from face to face; None if the face is too large for them."""
+        assert self.gram is not None and self.form is not None
+        face, aim = self.g.face(start.x), self.aim
+        if np.count_nonzero(face.free) > _MAX_PIVOTED:
+            return None
+        count = max(min(_MAX_PIVOTED, self.budget.left), 1)
+        reached = pivot_steps(self.gram, self.jacobi, self.form, face, start, aim.target, count)
+        self.budget.iterations += reached.steps
+        return reached

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from proxmodel.certify.claims import Stationary, Verdict
-from proxmodel.certify.judge import Judge
+from proxmodel.certify.judge import Judge, is_optimal
 from proxmodel.certify.stationary import ProxStep
 from proxmodel.certify.tolerances import FAR, ROUNDING
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
@@ -52,6 +52,9 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
     suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
     chosen = WorkingSet(g, is_small, suits_whole and not is_small)
     model, patience = _Model(memory.curvature, point, is_small), _Patience()
+    form = None if is_small else g.kernel_form
+    model.curvature.may_sweep = form is not None and len(form.weight) == 0
+    model.curvature.is_unconstrained = not g.blocks
     mover = Mover(tol, work, is_small, memory.trend(point.x))
     stopping, verdict = _Stopping(judge), None
     while True:
@@ -67,6 +70,7 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
         patience.note(step, chosen.is_complete)
         model.curvature.is_exact |= patience.wants_precision
         is_ripe = chosen.is_complete and (step.errors.residual <= tol or patience.idle > 0)
+        stopping.is_stalled = patience.idle > 0
         if patience.is_over or not budget.left:
             verdict = judge.stationary(step)
         if verdict := verdict or stopping.ask(step, is_ripe):
@@ -84,15 +88,17 @@ class _Stopping:
 
     def __init__(self, judge: Judge) -> None:
         self._judge, self.objective = judge, np.inf  # that of the last round
+        self.is_stalled = False
 
     def ask(self, step: ProxStep, is_ripe: bool) -> Verdict | None:
         judge, errors = self._judge, step.errors
         if not is_ripe:
             return None
         calm = 10 * judge.tol / FAR * errors.scale + ROUNDING * errors.magnitude
-        if not (
-            self.objective - errors.objective <= calm or step.true_gap <= judge.tol * errors.scale
-        ):
+        has_settled = self.objective - errors.objective <= calm
+        # Short of either test the judge has only a costly one left, so go on while that helps.
+        is_likely = has_settled and (self.is_stalled or is_optimal(errors, judge.tol))
+        if not (is_likely or step.true_gap <= judge.tol * errors.scale):
             return None
         verdict = judge.stationary(step)
         return None if verdict.finding == "undecided" else verdict

@@ -1,0 +1,54 @@
+"""Products with a large sparse matrix, shared among as many threads as BLAS may use."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from proxmodel.linops.base import Array, Matrix
+
+MIN_SHARE = 400_000  # nonzeros for each thread; fewer take less time than starting it
+
+
+@cache
+def _blas() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def thread_limit() -> int:
+    """The present limit on BLAS, as `threadpoolctl` or the environment has set it."""
+    return min((library.num_threads or 1 for library in _blas()), default=1)
+
+
+def shared_product(matrix: Matrix, x: Array) -> Array:
+    """matrix @ x, for CSR or CSC. SciPy's loops release the GIL, so slabs run side by side."""
+    count, is_by_rows = matrix.nnz // MIN_SHARE, matrix.format == "csr"
+    if not is_by_rows:  # each thread then fills a whole result of its own
+        count = min(count, matrix.nnz // (2 * matrix.shape[0] or 1))
+    if count < 2 or (count := min(count, thread_limit())) < 2:
+        return matrix @ x
+    shares = np.linspace(0, matrix.nnz, count + 1)[1:-1].astype(matrix.indptr.dtype)
+    cuts = [0, *np.searchsorted(matrix.indptr, shares), len(matrix.indptr) - 1]
+    jobs = [(_slab(matrix, a, b), x if is_by_rows else x[a:b]) for a, b in pairwise(cuts)]
+    # Threads that end with the product leave nothing behind for a fork to trip over.
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = [pool.submit(slab.dot, piece) for slab, piece in jobs[1:]]
+        parts = [jobs[0][0] @ jobs[0][1], *(other.result() for other in others)]
+    return np.concatenate(parts) if is_by_rows else sum(parts[1:], start=parts[0])
+
+
+def _slab(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """Those rows of a CSR matrix, or columns of a CSC one, on the same memory."""
+    height, width = matrix.shape
+    slab = type(matrix)((stop - start, width) if matrix.format == "csr" else (height, stop - start))
+    first, last = matrix.indptr[[start, stop]]
+    # SciPy's constructor would copy a view of less than half an array.
+    slab.data, slab.indices = matrix.data[first:last], matrix.indices[first:last]
+    slab.indptr = matrix.indptr[start : stop + 1] - first
+    return slab

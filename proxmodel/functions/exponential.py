@@ -30,6 +30,10 @@ class Exp(Entrywise):
 
     _slope = _curvature = _value
 
+    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        slope = self.gradient(z)
+        return float(slope.sum()), slope
+
     def _prox(self, v: Array, t: Array) -> Array:
         step = omega(v + np.log(t))
         return np.where(step > 1, np.log(step) - np.log(t), v - step)

@@ -20,21 +20,29 @@ from proxmodel.solvers.dual.problem import Dual, Pair, Reading
 from proxmodel.solvers.dual.progress import Progress, Stride
 from proxmodel.solvers.dual.scaling import scaling_seconds, scaling_strides, totals_of
 from proxmodel.solvers.dual.split import NoDual
-from proxmodel.solvers.dual.sweeps import suits_sweeps, sweep_seconds, sweep_strides
+from proxmodel.solvers.dual.sweeps import (
+    expected_sweeps,
+    suits_sweeps,
+    sweep_seconds,
+    sweep_strides,
+)
 from proxmodel.solvers.monitor import OVERFLOWING, Budget, LateState, Options, State, States
 from proxmodel.solvers.start import first_point
 from proxmodel.solvers.textbook.states import textbook_states
 from proxmodel.solvers.working_set.rounds import Memory, working_set_states
 from proxmodel.solvers.workspace import Workspace
 
-_SET_UP = 0.02  # seconds; a model that another route solves sooner is not worth the compiler
-_TRIAL, _OVERRUN = 0.1, 3.0  # the least and the most that a method gets, of its rival's estimate
+_SET_UP, _COMPILER = 0.02, 0.05  # seconds to build any dual, and a share of loading compiled loops
+_TRIAL, _OVERRUN = 0.1, 1.5  # the least and the most that the route gets, of its rival's estimate
 _MAX_STEPS = 30_000  # so that the next route has most of the default `max_iters` left
-_SWEEPS, _SCALINGS, _ROUNDS = 30, 100, 12  # that a solve usually takes
-_ROUND, _ROUND_ENTRY = 1e-3, 3e-8  # seconds for a round: fixed, and for each unknown and nonzero
-_DENSE_FLOP, _STEP, _PRODUCT = 3e-11, 3e-5, 1e-9
+_SCALINGS, _ROUNDS, _ROUND_STEPS = 100, 10, 30  # that a solve, or a round, usually takes
+_ROUND, _ROUND_ENTRY = 1e-3, 3e-8  # seconds for a round: fixed, and for each unknown
+_DENSE_FLOP, _PRODUCT = 3e-11, 1e-9
+_STEP, _BALANCED_STEP = 3e-5, 4e-4  # seconds for a step in a round; with equations in its prox
 _FEW_ROWS = 1500  # Newton's equations on so many are cheaper than many short steps
 _LONG_ROWS = 8  # nonzeros in a row or a column, from which sweeps beat momentum
+_SOFTNESS = 1e-2  # of resting entries, far from the solution; it falls with the error
+_NEWTON_AIM = 1e-2  # of `tol`: one more round costs little, and sharpens x and the multipliers
 
 
 class Method(NamedTuple):
@@ -43,6 +51,7 @@ class Method(NamedTuple):
     name: str
     seconds: float  # what it should cost
     strides: Callable[[Array, Progress], Iterator[Stride]]
+    aim: float = 1.0  # the share of `tol` at which the judge is asked
 
 
 class DualRoute:
@@ -77,47 +86,39 @@ class DualRoute:
         """Whether the dual should cost less than the engine and the multipliers."""
         if self.judge.problem.is_separable or not self._beats_rival(_SET_UP) or self.obstacle:
             return False
-        return self._beats_rival(self.methods[0].seconds)
+        return self._beats_rival(self.method.seconds)
 
     def _beats_rival(self, seconds: float) -> bool:
         costs = self.costs
         return seconds < costs.least or seconds < min(costs.engine, costs.multipliers)
 
     @cached_property
-    def methods(self) -> list[Method]:
-        """What runs, in order. Each starts where the last gave up."""
-        dual, problem = self.dual, self.judge.problem
-        rounds = Method("working set", self._rounds_seconds(dual.size), self._rounds)
+    def method(self) -> Method:
+        """The steps that suit this dual. If they slow down, the working set may finish."""
+        dual, tol, size = self.dual, self.judge.tol, self.judge.problem.size
         with np.errstate(all="ignore"):
-            if dual.parts.curves:
-                if (totals := totals_of(dual)) is None:
-                    return [rounds]
-                strides = partial(scaling_strides, dual, totals)
-                return [Method("scaling", _SCALINGS * scaling_seconds(dual), strides), rounds]
-            if dual.size <= min(_FEW_ROWS, problem.size / 2):
-                return [rounds]
-            is_long = dual.operator.entries > _LONG_ROWS * min(dual.size, problem.size)
-            if is_long and suits_sweeps(dual):
-                strides = partial(sweep_strides, dual)
-                # No more rows than unknowns are free at the optimum, unless they are degenerate.
-                finish = self._rounds_seconds(min(dual.size, 2 * problem.size))
-                sweeps = Method("coordinate sweeps", _SWEEPS * sweep_seconds(dual), strides)
-                return [sweeps, rounds._replace(seconds=finish)]
-            seconds = expected_steps(dual, self.judge.tol) * step_seconds(dual)
-        return [Method("accelerated steps", seconds, partial(accelerated_strides, dual))]
+            if (totals := totals_of(dual)) is not None:
+                seconds = _COMPILER + _SCALINGS * scaling_seconds(dual)
+                return Method("scaling", seconds, partial(scaling_strides, dual, totals))
+            if dual.parts.curves or dual.size <= min(_FEW_ROWS, size / 2):
+                return self._working_set(dual.size)
+            if dual.operator.entries > _LONG_ROWS * min(dual.size, size) and suits_sweeps(dual):
+                seconds = _COMPILER + expected_sweeps(dual, tol) * sweep_seconds(dual)
+                return Method("coordinate sweeps", seconds, partial(sweep_strides, dual))
+            seconds = expected_steps(dual, tol) * step_seconds(dual)
+        return Method("accelerated steps", seconds, partial(accelerated_strides, dual))
 
-    def _rounds_seconds(self, free: int) -> float:
-        dual = self.dual
+    def _working_set(self, free: int) -> Method:
+        """Rounds on about that many free multipliers."""
+        dual, size = self.dual, self.judge.problem.size
         reads = dual.operator.cost * free / dual.size
-        gram = reads * min(reads / dual.problem.size, free) + free**3 / 3
-        return _ROUNDS * (self._round_seconds + _DENSE_FLOP * gram)
-
-    @property
-    def _round_seconds(self) -> float:
-        dual = self.dual
-        return (
-            _ROUND + _ROUND_ENTRY * (dual.size + dual.problem.size) + _PRODUCT * dual.operator.cost
-        )
+        factor = _DENSE_FLOP * (reads * min(reads / size, free) + free**3 / 3)
+        each = _ROUND + _ROUND_ENTRY * (dual.size + size) + _PRODUCT * dual.operator.cost + factor
+        step = _BALANCED_STEP if len(dual.flat) else _STEP
+        # More free rows than unknowns make Newton's equations singular, and pin one row at a time.
+        steps = _ROUND_STEPS * (1 + max(free - size - len(dual.flat), 0))
+        seconds = _ROUNDS * (each + steps * step)
+        return Method("working set", seconds, partial(self._rounds, each, step), _NEWTON_AIM)
 
     # The run
 
@@ -125,35 +126,39 @@ class DualRoute:
         """One state a stride, until the judge is satisfied or another route looks cheaper."""
         y, referee = self._start(guess, workspace), _Referee(self.dual, self.judge)
         budget.turn = budget.iterations + _MAX_STEPS
-        for method, then in zip(self.methods, [*self.methods[1:], None], strict=True):
+        method: Method | None = self.method
+        while method is not None:
             budget.begin(f"dual {method.name}")
-            progress = Progress(self.judge.tol, budget)
-            for stride in method.strides(y, progress):
+            progress, referee.bar = Progress(self.judge.tol, budget), method.aim * self.judge.tol
+            strides, running, method = method.strides(y, progress), method, None
+            for stride in strides:
                 budget.iterations += stride.steps
-                reading = referee.read(stride.pair)
+                y, reading = stride.pair.y, referee.read(stride.pair)
                 progress.note(stride, reading.residual)
                 yield referee.state(budget.iterations, stride.pair, reading)
                 if referee.verdict.is_final:
                     return referee.verdict
-                is_lost = not np.abs(stride.pair.y).max() < OVERFLOWING
-                if is_lost or not budget.left or self._gives_up(method, then, progress):
+                if not (budget.left and np.abs(y).max() < OVERFLOWING):
                     break
-            if not budget.left:
-                break
-            y = y if referee.last is None else referee.last.y
+                if (then := self._next(running, progress, y)) is not running:
+                    method = then
+                    break
         return referee.conclusion()
+
+    def _next(self, method: Method, progress: Progress, y: Array) -> Method | None:
+        """The method to go on with; None for another route. Only the work ahead counts."""
+        spent, g = progress.seconds, self.dual.g
+        is_last = method.name == "working set"  # its error falls late and fast, beyond forecasting
+        ahead = spent if is_last else min(progress.forecast, spent / _TRIAL)
+        if not is_last and g.has_faces and spent > _TRIAL * method.seconds:
+            finish = self._working_set(int(np.count_nonzero(g.free(y))))
+            if finish.seconds < min(ahead, spent) and self._beats_rival(finish.seconds):
+                return finish
+        return method if self._beats_rival(max(ahead, spent / _OVERRUN)) else None
 
     def _start(self, guess: Array | None, workspace: Workspace) -> Array:
         last = workspace.verdict if guess is not None else None
         return self.dual.start(last[1].claim if last else None)
-
-    def _gives_up(self, method: Method, then: Method | None, progress: Progress) -> bool:
-        """Work that is spent is gone, so what counts is the work ahead, within wide limits."""
-        ahead = 0.0 if method.strides == self._rounds else progress.forecast
-        claim = max(min(ahead, progress.seconds / _TRIAL), progress.seconds / _OVERRUN)
-        if then is not None and claim > then.seconds and progress.seconds > method.seconds:
-            return True
-        return not self._beats_rival(claim)
 
     def _first_point(self, y: Array) -> tuple[Point | None, Judge]:
         """A start on the dual, and a judge of the dual that leaves the stopping to the model's."""
@@ -164,17 +169,17 @@ class DualRoute:
             y = judge.g.domain.prox(y, self.dual.metric(self.dual.rest.centre + 1.0))
         return first_point(f, judge.g, y), judge
 
-    def _rounds(self, y: Array, progress: Progress) -> Iterator[Stride]:
-        """The working-set method: DBB steps, and Newton steps on the face."""
+    def _rounds(self, each: float, step: float, y: Array, progress: Progress) -> Iterator[Stride]:
+        """The working-set method, at that many seconds for `each` round and each `step`."""
+        dual, memory, counted = self.dual, Memory(), 0
+        dual.rest.softness = _SOFTNESS
         point, judge = self._first_point(y)
-        if point is None:
-            return
-        memory, budget, counted = Memory(), progress.inner_budget(), 0
-        for state in working_set_states(point, judge, budget, memory):
+        budget = progress.inner_budget(_ROUNDS * _ROUND_STEPS + 3 * self.costs.least / step)
+        for state in working_set_states(point, judge, budget, memory) if point else ():
             assert memory.point is not None
             steps, counted = budget.iterations - counted, budget.iterations
-            seconds = self._round_seconds + steps * _STEP
-            yield Stride(self.dual.pair(state.x, memory.point.arguments[0]), steps, seconds)
+            yield Stride(dual.pair(state.x, memory.point.arguments[0]), steps, each + steps * step)
+            dual.rest.softness = _SOFTNESS * min(progress.residual, 1.0)
 
     def textbook_states(
         self, guess: Array | None, options: Options, budget: Budget, workspace: Workspace
@@ -196,19 +201,17 @@ class _Referee:
     """Reads each pair, and puts it to the judge when it has a fair chance."""
 
     def __init__(self, dual: Dual, judge: Judge) -> None:
-        self._dual, self._judge, self._bar = dual, judge, judge.tol
-        self.verdict, self.last = UNDECIDED, None  # type: Verdict, Pair | None
+        self._dual, self._judge, self.bar = dual, judge, judge.tol
+        self.verdict = UNDECIDED
         self._best: tuple[float, Pair] | None = None
 
     def read(self, pair: Pair) -> Reading:
         reading = self._dual.reading(pair)
-        if reading.residual < np.inf:
-            self.last = pair
-            if self._best is None or reading.residual <= self._best[0]:
-                self._best = reading.residual, pair
-        if reading.residual <= self._bar:
+        if reading.residual < (np.inf if self._best is None else self._best[0]):
+            self._best = reading.residual, pair
+        if reading.residual <= self.bar:
             self.verdict = self._judge.candidate(self._dual.candidate(pair))
-            self._bar = reading.residual / 3 if reading.residual else -1.0
+            self.bar = reading.residual / 3 if reading.residual else -1.0
             return Reading(self.verdict.objective, self.verdict.residual)
         return reading
 

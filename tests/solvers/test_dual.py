@@ -1,21 +1,11 @@
 """The dual route: each kind of model and of step, against CVXPY's values and multipliers."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
-from scipy.special import logsumexp
 
 import proxmodel as pm
-from proxmodel.composite import Block
-from proxmodel.functions import Piecewise
-from proxmodel.objective.separable import Separable
-from proxmodel.solvers.dual.balanced import Balanced
 from proxmodel.solvers.dual_route import DualRoute
-from tests.problems import optimum
 
 
 @pytest.fixture

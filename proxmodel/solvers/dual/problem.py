@@ -24,6 +24,7 @@ from proxmodel.solvers.dual.balanced import Balanced
 from proxmodel.solvers.dual.rest import RestConjugate
 from proxmodel.solvers.dual.split import split
 
+_FEASIBLE = 0.25  # of `tol`: a row's terms add up to several times either side of its constraint
 _FLAT_SHARE = 0.1  # of a row's curvature that each flat entry adds, when it is lent some
 
 
@@ -180,7 +181,7 @@ class Dual:
         objective = varying + self.problem.constant
         scale = min(abs(objective), abs(varying))
         error = relative(gap, scale if scale > ZERO * magnitude else magnitude)
-        return Reading(objective, max(error, relative(float(infeasibility), 1.0)))
+        return Reading(objective, max(error, relative(float(infeasibility), _FEASIBLE)))
 
     def _row_sizes(self, x: Array) -> Array:
         sizes = np.sqrt(self.operator.row_squares(x * x)) + np.abs(self.offset)

@@ -33,9 +33,10 @@ class Progress:
         """The most steps that the next stride may take."""
         return max(self._budget.left, 1)
 
-    def inner_budget(self) -> Budget:
-        """The same limits, for a method that counts its own steps."""
-        return Budget(self.steps_left, self._budget.time_limit, started=self._budget.started)
+    def inner_budget(self, most: float) -> Budget:
+        """The same limits and at `most` so many steps, for a method that counts its own."""
+        steps = int(min(self.steps_left, most))
+        return Budget(steps, self._budget.time_limit, started=self._budget.started)
 
     def note(self, stride: Stride, residual: float) -> None:
         """Record a stride, and the error at its end."""

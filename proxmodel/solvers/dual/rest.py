@@ -24,6 +24,9 @@ class RestConjugate(Function):
     name = "conjugate of the separable part"
     formula = Formula("P*(−z)", "P^*(-z)")
     is_smooth = True
+    # The share of its compliance that a resting entry keeps in the Hessian. Without any, a row whose
+    # entries all rest would have no curvature, and Newton's step on it no length.
+    softness = 0.0
 
     def __init__(self, parts: Split) -> None:
         self.parts, self.size = parts, parts.problem.size
@@ -95,11 +98,11 @@ class RestConjugate(Function):
         diagonal, dense = self.compliance(x).copy(), []
         for curve in self.curves:
             if curve.stairs is not None:
-                diagonal[curve.where] *= curve.is_free(x[curve.where])
+                diagonal[curve.where] *= np.maximum(curve.is_free(x[curve.where]), self.softness)
         for block in self._with_squares:
             where, function = block.where, block.function
             if function.stairs() is not None:
-                diagonal[where] *= function.free(x[where])
+                diagonal[where] *= np.maximum(function.free(x[where]), self.softness)
                 continue
             v, root = self.centre[where] - self.give[where] * z[where], np.sqrt(self.give[where])
             part = function.prox_jacobian(v, self._metric[where], x[where]).congruent(root)
@@ -135,7 +138,9 @@ class RestConjugate(Function):
         slip = left * self.give
         for block in self._with_squares:
             where = block.where
-            slip[where] *= block.function.stairs() is not None and _is_idle(block.function, x[where])
+            slip[where] *= block.function.stairs() is not None and _is_idle(
+                block.function, x[where]
+            )
         for piece, slope in zip(squares, slopes, strict=True):
             slope = slope + piece.function.hessian(slope).apply(piece.operator.matvec(slip))
             yield piece, slope

@@ -21,6 +21,8 @@ from proxmodel.solvers.dual.rest import joined_stairs
 _ENTRY, _ROW = 1.5e-9, 5e-8  # seconds in a sweep, for each nonzero and each row
 _REFRESH = 15  # sweeps that cost as much as taking x from y again, and looking at the gap
 _MAX_SWEEPS = 200  # between two looks
+_MILD = 100.0  # a range of the entries' logarithms that sweeps take in their stride
+_COOLING, _STAGE = 2.0, 40  # the factor on the costs from one copy to the next; the sweeps on each
 _HUGE = 1e150  # an entry that would overflow counts as this, so its rows only move less far
 
 
@@ -88,16 +90,36 @@ def scaling_seconds(dual: Dual) -> float:
 
 def scaling_strides(dual: Dual, totals: Totals, y: Array, progress: Progress) -> Iterator[Stride]:
     """Sweeps of all the rows. x is scaled in place, and taken from y again between strides."""
-    y = np.clip(y, totals.lower, totals.upper)
-    x, boost, target = dual.rest.response(dual.operator.rmatvec(y)), 1.0, progress.tol
+    is_cold, y, taken = not y.any(), np.clip(y, totals.lower, totals.upper), 0
+    if is_cold:
+        y, taken = _annealed(dual, totals, y, progress.steps_left - 1)
+    x, boost, target = dual.rest.response(dual.operator.rmatvec(y)), 1.0, progress.tol / 4
+    refresh = _REFRESH * (1 + taken / _STAGE)
     while True:
-        most = min(_MAX_SWEEPS, progress.steps_left)
+        most = min(_MAX_SWEEPS, progress.steps_left - taken)
         y, x = y.copy(), np.minimum(x, _HUGE)
-        sweeps, boost, miss = compiled(_scale)(*totals, y, x, boost, target / 2, most)
+        sweeps, boost, miss = compiled(_scale)(*totals, y, x, boost, target, most)
         x = (pair := dual.pair(y)).x
-        yield Stride(pair, sweeps, (sweeps + _REFRESH) * scaling_seconds(dual))
-        if miss <= target / 2:  # the rows are met, but the gap asks for more
+        yield Stride(pair, taken + sweeps, (taken + sweeps + refresh) * scaling_seconds(dual))
+        taken, refresh = 0, _REFRESH
+        if miss <= target:  # the rows are met, but the gap asks for more
             target = miss * min(progress.tol / progress.residual, 0.5)
+
+
+def _annealed(dual: Dual, totals: Totals, y: Array, most: int) -> tuple[Array, int]:
+    """A start from copies of the problem with more entropy, and the sweeps that it took.
+
+    Where the costs dwarf the entropy, most entries underflow, and sweeps alone would crawl.
+    """
+    (curve,), cost, taken = dual.rest.curves, dual.rest.cost, 0
+    spread = float(np.ptp(cost[curve.where] * curve.function.growth() / curve.scale))
+    x, share, boost = np.zeros(len(cost)), _MILD / max(spread, _MILD), 1.0
+    while share < 1 / _COOLING and taken + _STAGE <= most:
+        x[curve.where] = curve.response(-share * (cost + dual.operator.rmatvec(y))[curve.where])
+        warmer = totals._replace(rate=share * totals.rate)
+        sweeps, boost, _ = compiled(_scale)(*warmer, y, np.minimum(x, _HUGE), boost, 0.02, _STAGE)
+        taken, share = taken + sweeps, _COOLING * share
+    return y, taken
 
 
 def _scale(

@@ -22,6 +22,7 @@ from proxmodel.solvers.dual.progress import Progress, Stride
 from proxmodel.solvers.dual.rest import joined_stairs
 
 _ENTRY, _VISIT = 1.5e-9, 4e-8  # seconds for each nonzero that a step reads, and for the step itself
+_USUAL_SWEEPS = 30
 _PASSES = 6  # the work between two looks at the gap, in sweeps of every row
 _MAX_SWEEPS = 2000  # between two looks, however few rows are left
 _DEEPEST = 0.02  # the least share of their violation to which the active rows are solved
@@ -37,6 +38,13 @@ def suits_sweeps(dual: Dual) -> bool:
 def sweep_seconds(dual: Dual) -> float:
     """One sweep of every row."""
     return _ENTRY * dual.operator.entries + _VISIT * dual.size
+
+
+def expected_sweeps(dual: Dual, tol: float) -> float:
+    """Few, unless the rows are sparse constraints: those tend to form long, stiff chains."""
+    is_sparse = 4 * dual.operator.entries < dual.size * dual.problem.size
+    is_chained = is_sparse and any(piece.domain is not None for piece in dual.rows)
+    return (10 / tol) ** 0.5 if is_chained else _USUAL_SWEEPS
 
 
 class Rows(NamedTuple):
@@ -264,12 +272,14 @@ def _sweep(
                 aims[column] -= change * row[k] * own
                 if len(blocks):
                     x[column] = settle(blocks, column, aims[column], own)
+        imbalance = 0.0
         for f in range(len(held)):
             held[f] -= lent[f] * excess[f]
-            total += abs(excess[f]) * np.sqrt(lent[f])
-        count, margin, sweeps = kept, largest, sweeps + 1
-        first = first or total
-        if not total > share * first:
+            imbalance += abs(excess[f]) * np.sqrt(lent[f])
+        count, margin, sweeps = kept, max(largest, imbalance), sweeps + 1
+        first = first or total + imbalance
+        # If the rows that are left no longer answer an imbalance, others have to come back.
+        if not total + imbalance > share * first or total < 0.01 * imbalance:
             break
     seed[0] = state
     return sweeps, work, margin

@@ -13,7 +13,7 @@ from proxmodel import linops
 from proxmodel.certify.rays import slope_along
 from proxmodel.certify.tolerances import DEPENDENT, DESCENT, ESCAPE, OUTWARD
 from proxmodel.composite import Composite, Function, Term
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Gather
 from proxmodel.objective.recession import recession_terms
 
 _MAX_STEPS = 200  # of the least-squares solve that straightens a ray
@@ -66,6 +66,11 @@ def _rays(
         if term.function.domain() is not None:
             held = held | (term.function.retract(z) != z) | (z == 0)
         movable[block.index[held]] = False
+    for term, recession in zip(problem.smooth, recessions, strict=False):
+        reads, wall = term.operator, recession.function
+        if isinstance(reads, Gather) and term.function.labels is None:  # a ridge holds its entries
+            z = reads.matvec(x)
+            movable[reads.index[wall.retract(z) != z]] = False
     d = np.where(movable, x, 0.0)
     if not d.any():
         return

@@ -16,6 +16,8 @@ from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
 from proxmodel.linops.lazy import Stack, Sum
 from proxmodel.solvers.interior_point.cone_form import ConeForm
 
+OVERRUN = 3.0  # a route hands over when it has cost this many times the next one's estimate
+
 _ENGINE_STEPS, _NEWTON_STEPS = 20, 100  # that a solve usually takes
 _SPARSE_FLOP, _DENSE_FLOP = 5e-10, 3e-11  # in a sparse factor, and in BLAS
 _ENGINE_ENTRY, _ENGINE_ROW = 4e-8, 5e-7  # a step's cost for each nonzero and each row

@@ -14,24 +14,14 @@ from proxmodel.composite import Composite
 from proxmodel.errors import UnsupportedError
 from proxmodel.linops import Array
 from proxmodel.objective.smooth import Smooth
-from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.costs import OVERRUN, Costs
 from proxmodel.solvers.dual_route import DualRoute
-from proxmodel.solvers.interior_point.engines import (
-    PIQP,
-    Clarabel,
-    Engine,
-    SturdyClarabel,
-)
-from proxmodel.solvers.interior_point.no_optimum import NoOptimum
-from proxmodel.solvers.interior_point.program import Program
-from proxmodel.solvers.interior_point.scaled import Scaled
-from proxmodel.solvers.interior_point.scaling import fitted_scaling, scaling_at
-from proxmodel.solvers.interior_point.states import engine_states
+from proxmodel.solvers.engine_route import EngineRoute
+from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
 from proxmodel.solvers.linear import linear_minimum
 from proxmodel.solvers.monitor import Budget, Options, State, States
 from proxmodel.solvers.multipliers.rays import find_ray
 from proxmodel.solvers.multipliers.states import multiplier_states
-from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.start import first_point, sparser_point
 from proxmodel.solvers.textbook.states import textbook_states
 from proxmodel.solvers.working_set.rounds import working_set_states
@@ -40,9 +30,7 @@ from proxmodel.solvers.workspace import Workspace
 ROUTES = ("auto", "multipliers", "interior_point")
 
 _UNWATCHED = 1.0  # seconds; a longer solve needs an engine that can be interrupted
-_OVERRUN = 3.0  # a route hands over when it has cost this many times the next one's estimate
 _UNCOUNTED = 3000  # gradient steps, before which an estimate would cost more than it could save
-_MAX_SCALINGS = 3  # the data's own, and then two from the engine's answers
 _LAST_RESORT = 400  # Newton steps for the multipliers, on a model that the engine suited better
 _SUSPICION = 5  # rounds without progress, after which the multipliers look for a ray
 
@@ -73,7 +61,7 @@ def first_route(problem: Composite, costs: Costs) -> str:
 def engine_for(costs: Costs, budget: Budget) -> type[Engine]:
     """PIQP for a linear or quadratic programme that nobody may need to stop; else Clarabel."""
     assert not isinstance(costs.form, str)
-    longest = min(_UNWATCHED, (budget.time_limit or np.inf) / _OVERRUN)
+    longest = min(_UNWATCHED, (budget.time_limit or np.inf) / OVERRUN)
     is_quick = costs.engine <= longest and not budget.observer.may_stop
     return PIQP if costs.form.cones.is_polyhedral and is_quick else Clarabel
 
@@ -84,15 +72,12 @@ class Router:
     def __init__(
         self, problem: Composite, options: Options, budget: Budget, workspace: Workspace
     ) -> None:
-        self.problem, self.options, self.budget, self.workspace = (
-            problem,
-            options,
-            budget,
-            workspace,
-        )
+        self.problem, self.options = problem, options
+        self.budget, self.workspace = budget, workspace
         self.judge, self.best = Judge(problem, options.tol), UNDECIDED
         self.costs = Costs(problem)
         self.dual = DualRoute(self.judge, self.costs)
+        self.engine = EngineRoute(self.judge, self.costs, budget)
 
     def states(self, guess: Array | None) -> States:
         """The states of every method that runs."""
@@ -129,7 +114,7 @@ class Router:
                     f"solver='interior_point' cannot serve this model: {reason}. "
                     "Use solver='auto' or 'multipliers'."
                 )
-            yield from self._engine_attempts()
+            yield from self.engine.attempts(engine_for(self.costs, self.budget), self.workspace)
         elif solver == "multipliers":
             yield from self._multiplier_attempts(guess)
         elif solver == "auto":
@@ -151,11 +136,11 @@ class Router:
                 yield self._working_set(guess := None)
         costs = self.costs
         if costs.engine > costs.multipliers:
-            steps = _OVERRUN * costs.engine / costs.newton_step
+            steps = OVERRUN * costs.engine / costs.newton_step
             self.budget.turn = self.budget.iterations + steps
             yield from self._multiplier_attempts(guess, last_turn=self.budget.turn)
         if costs.engine < np.inf:
-            yield from self._engine_attempts()
+            yield from self.engine.attempts(engine_for(self.costs, self.budget), self.workspace)
         if costs.engine <= costs.multipliers:
             self.budget.turn = self.budget.iterations + _LAST_RESORT
             yield from self._multiplier_attempts(None, last_turn=self.budget.turn)
@@ -186,7 +171,7 @@ class Router:
             except StopIteration as end:
                 return end.value
             if budget.iterations > first + _UNCOUNTED:
-                budget.turn = first + _OVERRUN * self.costs.engine / self.costs.gradient_step
+                budget.turn = first + OVERRUN * self.costs.engine / self.costs.gradient_step
 
     def _textbook(self, guess: Array | None) -> States:
         problem, solver = self.problem, self.options.solver
@@ -244,48 +229,6 @@ class Router:
     def _rays(self) -> States:
         yield from ()
         return find_ray(self.judge, self.budget)
-
-    # The interior-point engine
-
-    def _engine_attempts(self) -> Iterator[States]:
-        """The engine as the data scales it, a polish, then the engine as its answer scales it."""
-        form, kept = self.costs.form, self.workspace.engine
-        assert not isinstance(form, str)
-        program = Program(self.problem, form, kept.scaled.program if kept else None)
-        kind = engine_for(self.costs, self.budget)
-        if kept and type(kept) is kind and kept.scaled.program.matrices is program.matrices:
-            kept.scaled.load(program)
-            yield self._engine(kept)
-        scaled = Scaled(program, fitted_scaling(program))
-        self.workspace.engine = kind(scaled)
-        yield self._engine(self.workspace.engine)
-        if kind is not Clarabel and (self._last.u is None or self._last.is_near):
-            yield self._engine(Clarabel(scaled))
-        for attempts_left in reversed(range(_MAX_SCALINGS)):
-            search = NoOptimum(scaled, self.judge, self.budget)
-            yield self._no_optimum(search)
-            if self._last.u is None:
-                yield self._engine(SturdyClarabel(scaled))
-                yield self._no_optimum(search)
-            if (last := self._last).u is None:
-                return
-            if last.is_spent or attempts_left < _MAX_SCALINGS - 1:
-                yield self._polish()
-            if attempts_left:
-                scaled = Scaled(program, scaling_at(program, last.u, scaled.scaling))
-                yield self._engine(Clarabel(scaled))
-
-    def _no_optimum(self, search: NoOptimum) -> States:
-        yield from ()
-        return UNDECIDED if self._last.ray is None else search.verdict(self._last.ray)
-
-    def _engine(self, engine: Engine) -> States:
-        self._last = yield from engine_states(engine, self.judge, self.budget)
-        return self._last.verdict
-
-    def _polish(self) -> States:
-        self.budget.begin("Newton polish")
-        return polish_states(self.judge, self._last.verdict, self.budget)
 
 
 def _better(old: Verdict, new: Verdict) -> Verdict:

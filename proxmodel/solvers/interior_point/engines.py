@@ -18,7 +18,7 @@ MAX_STEPS = 200
 
 _NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
 _NEARLY, _STALL = 100, 4  # within this factor of the accuracy, so many idle steps end a solve
-_BROKEN = 1e-4  # an error above this when the engine gives up means that its factors failed
+_BROKEN = 1e-2  # an engine that gives up before its error is below this had its factors fail
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
 _PIQP_STEPS = 60  # it seldom recovers after these
 _RAY_ACCURACY = 1e-13  # as the judge takes a ray only where its sums vanish to about rounding
@@ -71,6 +71,7 @@ class Clarabel(Engine):
 
     name = "Clarabel"
     ridge = 1e-10  # its own 1e-8 suits unscaled data, and would cap the accuracy
+    pull = 0.0  # the weight of a term ½‖u‖²
 
     def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
         import clarabel
@@ -84,8 +85,9 @@ class Clarabel(Engine):
             self._solver.update(q=scaled.q.tolist(), b=scaled.b.tolist(), settings=settings)
         else:
             cones, A = self._cones(clarabel), _Lists(scaled.A, -1.0)
+            P = scaled.P + self.pull * sp.identity(len(scaled.q)) if self.pull else scaled.P
             self._solver = clarabel.DefaultSolver(
-                _Lists(scaled.P), scaled.q.tolist(), A, scaled.b.tolist(), cones, settings
+                _Lists(P.tocsc()), scaled.q.tolist(), A, scaled.b.tolist(), cones, settings
             )
 
         errors = [np.inf]
@@ -112,7 +114,13 @@ class Clarabel(Engine):
         u, duals, slacks = solution.x, solution.z, np.array(solution.s) if is_curved else None
         steps, error = solution.iterations, errors[-1]
         return Answer(
-            hint, np.array(u), np.array(duals), steps, error <= accuracy, slacks, error > _BROKEN
+            hint,
+            np.array(u),
+            np.array(duals),
+            steps,
+            error <= accuracy,
+            slacks,
+            min(errors) > _BROKEN,
         )
 
     def _cones(self, clarabel: Any) -> list[Any]:
@@ -131,6 +139,12 @@ class SturdyClarabel(Clarabel):
     """The same with a larger ridge, which is less accurate but carries a singular system."""
 
     ridge = 1e-8
+
+
+class AnchoredClarabel(SturdyClarabel):
+    """The same with a faint pull to zero. If the solutions reach to infinity, so do the steps."""
+
+    pull = 1e-8
 
 
 class _Lists:

@@ -1,0 +1,77 @@
+"""The attempts that an interior-point engine gets, each made only if the last one failed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from proxmodel.certify.claims import UNDECIDED
+from proxmodel.certify.judge import Judge
+from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.interior_point.engines import (
+    AnchoredClarabel,
+    Clarabel,
+    Engine,
+    SturdyClarabel,
+)
+from proxmodel.solvers.interior_point.no_optimum import NoOptimum
+from proxmodel.solvers.interior_point.program import Program
+from proxmodel.solvers.interior_point.scaled import Scaled
+from proxmodel.solvers.interior_point.scaling import fitted_scaling, scaling_at
+from proxmodel.solvers.interior_point.states import Attempt, engine_states
+from proxmodel.solvers.monitor import Budget, States
+from proxmodel.solvers.polish import polish_states
+from proxmodel.solvers.workspace import Workspace
+
+_ALMOST = 10  # an error within this many times `tol` is cheaper to polish than to solve again
+
+
+class EngineRoute:
+    """The attempts for one solve. The caller stops taking them at the first final verdict."""
+
+    def __init__(self, judge: Judge, costs: Costs, budget: Budget) -> None:
+        self.judge, self.costs, self.budget = judge, costs, budget
+        self.last = Attempt(UNDECIDED)
+
+    def attempts(self, kind: type[Engine], workspace: Workspace) -> Iterator[States]:
+        """The engine that was kept; a new one, scaled by the data; then by its own answers."""
+        form, kept = self.costs.form, workspace.engine
+        assert not isinstance(form, str)
+        program = Program(self.judge.problem, form, kept.scaled.program if kept else None)
+        if kept and type(kept) is kind and kept.scaled.program.matrices is program.matrices:
+            kept.scaled.load(program)
+            yield self._run(kept)
+        scaled = fitted = Scaled(program, fitted_scaling(program))
+        workspace.engine = kind(scaled)
+        yield self._run(workspace.engine)
+        if kind is not Clarabel and (self.last.u is None or self.last.is_near):
+            yield self._run(Clarabel(scaled))
+        yield from self._remedies(scaled, is_last_hope=False)
+        for retry in ("rescaled", "anchored", "rescaled"):
+            if retry == "anchored":
+                yield self._run(AnchoredClarabel(scaled := fitted))
+            elif self.last.u is not None:
+                scaled = Scaled(program, scaling_at(program, self.last.u, scaled.scaling))
+                yield self._run(Clarabel(scaled))
+            else:
+                continue
+            yield from self._remedies(scaled, is_last_hope=True)
+
+    def _remedies(self, scaled: Scaled, is_last_hope: bool) -> Iterator[States]:
+        """A ray if the engine doubts an optimum, a larger ridge if it broke, and a polish."""
+        search = NoOptimum(scaled, self.judge, self.budget)
+        yield self._search(search)
+        if self.last.u is None:
+            yield self._run(SturdyClarabel(scaled))
+            yield self._search(search)
+        is_almost = self.last.verdict.residual <= _ALMOST * self.judge.tol
+        if self.last.u is not None and (is_last_hope or is_almost or self.last.is_spent):
+            self.budget.begin("Newton polish")
+            yield polish_states(self.judge, self.last.verdict, self.budget)
+
+    def _run(self, engine: Engine) -> States:
+        self.last = yield from engine_states(engine, self.judge, self.budget)
+        return self.last.verdict
+
+    def _search(self, search: NoOptimum) -> States:
+        yield from ()
+        return UNDECIDED if self.last.ray is None else search.verdict(self.last.ray)

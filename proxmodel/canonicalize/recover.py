@@ -46,9 +46,12 @@ def _split(fusion: Fusion, z: Array, force: Array) -> tuple[Array, Array]:
     """
     function = fusion.function
     if isinstance(function, Budget):
-        u = _soft_metric(z, force, function.blocks)
-        multipliers = function.solve(z + force / u, u)[1]
-        return force - multipliers[function.labels] * function.normal, multipliers
+        normal, is_equation = function.normal, function.floor == function.ceiling
+        u = normal**2 * _soft_metric(normal * z, force / normal, function.blocks)  # in any units
+        first = is_equation * function.multiplier(z, force)  # so the search starts near its end
+        rest = force - first[function.labels] * normal
+        multipliers = first + function.solve(z + rest / u, u)[1]
+        return force - multipliers[function.labels] * normal, multipliers
     pointwise, own = np.zeros(len(z)), force
     if isinstance(function, SparseGroupNorm | Fused):
         blocks = (

@@ -60,7 +60,7 @@ def fit_sizes(
 
     `is_slack` marks the offsets that are limits which x = 0 already meets.
     """
-    rows, columns, values = _significant(entries, offset, width)
+    rows, columns, values = _significant(entries, offset, width, units)
     logs, limited = np.log(values), _telling(offset, rows, values)
     limits, trust = np.log(np.abs(offset[limited])), np.where(is_slack[limited], _SLACK_WEIGHT, 1.0)
     counts = np.bincount(rows, minlength=len(offset))
@@ -94,16 +94,25 @@ def _telling(offset: Array, rows: Array, values: Array) -> Array:
     return np.flatnonzero(sizes > max(_NOISY * min(sizes.max(initial=0.0), 1.0), _EDGE))
 
 
-def _significant(entries: Triplets, offset: Array, width: int) -> Triplets:
+def _significant(entries: Triplets, offset: Array, width: int, units: Units) -> Triplets:
+    """Without the entries that look like rounding, both as they are given and in fitted units."""
     rows, columns, values = entries
     values = np.abs(values)
     if values.min(initial=np.inf) > _NEGLIGIBLE * values.max(initial=0.0):
         return rows, columns, values
-    by_row, by_column = np.abs(offset), np.zeros(width)
-    np.maximum.at(by_row, rows, values)
-    np.maximum.at(by_column, columns, values)
-    kept = values > _NEGLIGIBLE * np.minimum(by_row[rows], by_column[columns])
-    return rows[kept], columns[kept], values[kept]
+    rows, columns, values = (part[values > 0] for part in (rows, columns, values))
+
+    def is_faint(sizes: Array, index: Array, least: Array) -> Array:
+        np.maximum.at(least, index, sizes)
+        return sizes <= _NEGLIGIBLE * least[index]
+
+    is_noise = is_faint(values, rows, np.abs(offset)) & is_faint(values, columns, np.zeros(width))
+    if is_noise.any():
+        pattern = Coordinates(rows, columns, np.ones(len(rows)), (len(offset), width + 1))
+        by_column, by_row = _fit(pattern, np.log(values), units)
+        fitted = values * np.exp(by_column[columns] - by_row[rows])
+        is_noise &= is_faint(fitted, rows, 0 * offset) | is_faint(fitted, columns, np.zeros(width))
+    return rows[~is_noise], columns[~is_noise], values[~is_noise]
 
 
 def _fit(pattern: Coordinates, logs: Array, units: Units) -> tuple[Array, Array]:

@@ -40,13 +40,15 @@ def verify(
     for constraint, lhs, rhs in zip(constraints, sides[::2], sides[1::2], strict=True):
         suspect = _Suspect(constraint, as_dense(lhs), as_dense(rhs))
         excess = float(np.max(constraint.excess(suspect.lhs, suspect.rhs), initial=0.0))
-        if excess != 0 and not excess <= tol * _largest(suspect.lhs, suspect.rhs):
+        if excess != 0 and not excess <= tol * suspect.sides:
             suspects.append(suspect._replace(excess=excess))
     for frequency in range(_DIRECTIONS):
         if suspects:
             sizes = _term_sizes(suspects, form, verdict, frequency)
             suspects = [
-                s for s, size in zip(suspects, sizes, strict=True) if not s.excess <= tol * size
+                s
+                for s, size in zip(suspects, sizes, strict=True)
+                if not s.excess <= tol * (size + s.sides)
             ]
     if suspects:
         return (
@@ -63,6 +65,10 @@ class _Suspect(NamedTuple):
     lhs: Array
     rhs: Array
     excess: float = 0.0
+
+    @property
+    def sides(self) -> float:
+        return _largest(self.lhs) + _largest(self.rhs)
 
 
 def _largest(*sides: Any) -> float:

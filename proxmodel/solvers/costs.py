@@ -12,6 +12,7 @@ import numpy as np
 
 from proxmodel.composite import Composite
 from proxmodel.cones import NoConeForm
+from proxmodel.linalg.fill import dense_core
 from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
 from proxmodel.linops.lazy import Stack, Sum
 from proxmodel.solvers.interior_point.cone_form import ConeForm
@@ -20,6 +21,7 @@ OVERRUN = 3.0  # a route hands over when it has cost this many times the next on
 
 _ENGINE_STEPS, _NEWTON_STEPS = 20, 100  # that a solve usually takes
 _SPARSE_FLOP, _DENSE_FLOP = 5e-10, 3e-11  # in a sparse factor, and in BLAS
+_FILL_FLOP = 1e-10  # in the dense corner of a sparse factor
 _ENGINE_ENTRY, _ENGINE_ROW = 4e-8, 5e-7  # a step's cost for each nonzero and each row
 _NEWTON_STEP, _NEWTON_ROW = 1.5e-3, 1e-6  # the same for the multipliers, which run in Python
 _GRADIENT_STEP, _PRODUCT = 1e-5, 5e-10  # a step on a working set, and each entry that it reads
@@ -61,12 +63,17 @@ class Costs:
         return sum(_gram_flops(term.operator) for term in self.problem.terms)
 
     @cached_property
+    def _fill(self) -> float:
+        """A step's cost for any part of the engine's factor that is dense for sparse data."""
+        return _FILL_FLOP * sum(dense_core(t.operator) ** 3 / 3 for t in self.problem.terms)
+
+    @cached_property
     def engine(self) -> float:
         """A whole solve by the interior-point engine; inf if it cannot serve."""
         if isinstance(form := self.form, str):
             return np.inf
         step = _ENGINE_ROW * (self._rows + len(form.rows)) + _ENGINE_ENTRY * self._entries
-        step += _SPARSE_FLOP * self._flops
+        step += _SPARSE_FLOP * self._flops + self._fill
         for _, Q in form.forms:
             step += _ENGINE_ENTRY * Q.size + _SPARSE_FLOP * Q.size**2 / Q.shape[0] / 6
         for order in form.cones.matrices:
@@ -94,7 +101,7 @@ class Costs:
     def least(self) -> float:
         """A lower bound on the cheaper of the engine and the multipliers, with no cone form."""
         step = _ENGINE_ROW * self._rows + _ENGINE_ENTRY * self._entries + _SPARSE_FLOP * self._flops
-        return min(_ENGINE_STEPS * step, self.multipliers)
+        return min(_ENGINE_STEPS * (step + self._fill), self.multipliers)
 
     @property
     def newton_step(self) -> float:

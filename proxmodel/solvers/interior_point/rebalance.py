@@ -32,7 +32,7 @@ def rebalanced(scaled: Scaled, answer: Answer) -> Answer:
     across = sp.csr_array((slack * room[first:], (labels, every)), (len(products), len(y)))
     blocks = [
         [A.T @ sp.diags_array(room), -hessian[:, curved] @ sp.diags_array(moves), None],
-        [across, None, sp.diags_array(products)],
+        [across, None, sp.diags_array(products, dtype=float)],
     ]
     rhs = np.append(hessian @ u + scaled.q - A.T @ y, 0 * products)
     shares = least_norm(sp.block_array(blocks), rhs, _FAINTEST)

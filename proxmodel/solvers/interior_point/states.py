@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.certify.claims import UNDECIDED, Verdict
+from proxmodel.certify.claims import UNDECIDED, Candidate, Verdict
 from proxmodel.certify.judge import Judge
 from proxmodel.certify.tolerances import FAR, NEARLY, ROUNDING
 from proxmodel.linops import Array
@@ -65,6 +66,8 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
     verdicts: list[Verdict] = []
     balanced = None
+    if not scaled.b.any() and (verdict := judge.candidate(_origin(scaled, answer))).is_final:
+        return verdict
     for claim in candidates(scaled, answer, judge.g):
         if verdicts and np.array_equal(claim.x, verdicts[-1].x):  # type: ignore[arg-type]
             continue
@@ -75,6 +78,13 @@ def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
         if verdict.finding != "undecided":
             return verdict
     return min(verdicts, key=lambda verdict: verdict.residual)
+
+
+def _origin(scaled: Scaled, answer: Answer) -> Candidate:
+    """With no offsets the optimum is often 0, which no point with a rounding error can show."""
+    flat = copy(scaled)
+    flat.P = 0 * scaled.P
+    return as_it_is(scaled, rebalanced(flat, answer._replace(u=0 * answer.u, slacks=None)))
 
 
 def _lacks_only_balance(verdict: Verdict, tol: float) -> bool:

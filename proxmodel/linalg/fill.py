@@ -1,0 +1,37 @@
+"""Foresee a sparse matrix whose factor will be dense, without factorising it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
+
+_HARMLESS = 1000  # rows or columns, up to which even a dense factor is quick
+_THIN = 5  # entries a row, below which elimination mostly removes as many as it adds
+_FULL = 0.2  # the share of nonzeros above which a matrix is costed as dense anyway
+_HUB = 10  # times the mean count of entries; such a row or column is eliminated last, cheaply
+_HOPS = 3
+
+
+def dense_core(operator: LinOp) -> int:
+    """The order of the dense block that elimination will leave; 0 if there is no sign of one.
+
+    In a band, a grid or a set of blocks, a few hops from one column reach few others. In scattered
+    data they reach most, so that no small set of columns separates the rest.
+    """
+    (height, width), entries = operator.shape, operator.entries
+    most = min(_FULL * height * width, MAX_DENSE_ENTRIES)
+    if min(height, width) < _HARMLESS or not _THIN * max(height, width) <= entries <= most:
+        return 0
+    rows, columns, _ = operator.triplets()
+    is_plain = np.ones(len(rows), bool)
+    for index, size in ((rows, height), (columns, width)):
+        is_plain &= np.bincount(index)[index] <= _HUB * len(index) / size
+    rows, columns = rows[is_plain], columns[is_plain]
+    near_rows, near_columns = np.zeros(height, bool), np.zeros(width, bool)
+    near_columns[columns[len(columns) // 2 :][:1]] = True
+    for _ in range(_HOPS):
+        near_rows[rows[near_columns[columns]]] = True
+        near_columns[columns[near_rows[rows]]] = True
+    core = int(min(near_rows.sum(), near_columns.sum()))
+    return core if 2 * core >= min(height, width) else 0

@@ -14,10 +14,7 @@ from proxmodel.functions.families import Blockwise
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import KEEP, Piecewise
 from proxmodel.functions.roots import secular_root
-from proxmodel.jit import compiled
 from proxmodel.linops import Array, BlockRankOne, Symmetric
-
-_LONG = 20_000  # entries, from which a projection is worth loading the compiler for
 
 
 class GroupNorm(Blockwise):
@@ -119,10 +116,6 @@ class Ball(Blockwise):
         return (self.radii > 0)[self.labels] * u / (u + nu[self.labels]), nu
 
     def prox(self, v: Array, u: Array) -> Array:
-        if self.size > _LONG:
-            z = np.empty(self.size)
-            if compiled(_shrink_radially)(v, u, self.labels, self.radii, z):
-                return z
         return v * self._factors(v, u)[0] + 0.0
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> BlockRankOne:
@@ -148,20 +141,3 @@ class Ball(Blockwise):
         limited, labels = self.blocks.take(entries)
         cones.second_order(z[entries], labels, self.radii[limited])
         return Linear.constant(self.blocks.count)
-
-
-def _shrink_radially(v: Array, u: Array, labels: Array, radii: Array, z: Array) -> bool:
-    """Write the projection on the balls into z, or return False if u varies within a block."""
-    factors, metrics = np.zeros(len(radii)), np.zeros(len(radii))
-    for i in range(len(v)):
-        j = np.uint64(labels[i])
-        if metrics[j] != 0 and metrics[j] != u[i]:
-            return False
-        factors[j] += v[i] * v[i]
-        metrics[j] = u[i]
-    for k in range(len(radii)):
-        norm = np.sqrt(factors[k])
-        factors[k] = radii[k] / norm if norm > radii[k] else 1.0
-    for i in range(len(v)):
-        z[i] = v[i] * factors[np.uint64(labels[i])] + 0.0
-    return True

@@ -11,27 +11,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxmodel.linops import Array
-from proxmodel.solvers.dual.problem import Dual, Pair
+from proxmodel.solvers.dual.momentum_kernel import CompiledSteps, suits_kernel
+from proxmodel.solvers.dual.problem import Dual
 from proxmodel.solvers.dual.progress import Progress, Stride
 
 _ENTRY, _ROW, _STEP = 2e-9, 6e-9, 3e-5  # seconds for a step: each nonzero, each row, and fixed
+_FUSED = 2.5  # how many times quicker the compiled loop is
+_UNKNOWN_SPREAD = 10.0  # ‖y*‖²_U over the objective, where no bound on y tells
 _POWER_STEPS = 8
 _MARGIN = 1.1  # on the largest eigenvalue, which a few power steps underestimate
 _LOOK = 10  # the fewest steps between two looks at the gap
-_LONGEST = 0.2  # seconds of work between two looks, so that a limit or an interrupt is felt
+_LONGEST = 0.3  # seconds of work between two looks, so that a limit or an interrupt is felt
 _MEMORY = 6.0  # the newest response has this many times its plain share in the mean
 
 
 def step_seconds(dual: Dual) -> float:
     """One step."""
-    return _STEP + _ENTRY * dual.operator.cost + _ROW * (dual.size + dual.problem.size)
+    passes = _ENTRY * dual.operator.cost + _ROW * (dual.size + dual.problem.size)
+    return passes / _FUSED if suits_kernel(dual) else _STEP + passes
 
 
 def expected_steps(dual: Dual, tol: float) -> float:
     """From the method's bound: its error after k steps is about ‖y*‖²_U/k².
 
-    A bounded domain of g limits ‖y*‖, and what one step gains stands for the objective. For a
-    constraint nothing is known, and the first step's length stands in.
+    A bounded domain of g limits ‖y*‖, and what one step gains stands for the objective.
     """
     pair = dual.pair(np.zeros(dual.size))
     u = dual.metric(pair.x)
@@ -40,59 +43,46 @@ def expected_steps(dual: Dual, tol: float) -> float:
     gain = float(near @ pair.z) - dual.g.value(near) - float(near @ (u * near)) / 2
     spread = float(far @ (u * far)) / gain if gain > 0 else 0.0
     is_bounded = spread < 0.01 / tol**2
-    return _LOOK + (spread / tol if is_bounded else 10 / tol) ** 0.5
+    return _LOOK + ((spread if is_bounded else _UNKNOWN_SPREAD) / tol) ** 0.5
 
 
 def accelerated_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[Stride]:
     """FISTA in the Jacobi metric, restarted when its momentum points uphill."""
-    rest, operator, flat = dual.rest, dual.operator, dual.flat
-    u = dual.metric(rest.centre)
+    u = dual.metric(dual.rest.centre)
     u = u * (_MARGIN * _largest_eigenvalue(dual, u))
-    inverse, seconds = 1 / u, step_seconds(dual)
-    shift = dual.offset * inverse if dual.offset.any() else None
-    ahead, held, age, taken = y, None, 0, 0
-    mean = np.zeros(rest.size)
+    steps = CompiledSteps.of(dual, y, u, _MEMORY) or Steps(dual, y, u, _MEMORY)
+    seconds, taken = step_seconds(dual), 0
     while True:
-        count = int(min(max(_LOOK, taken / 8), 1 + _LONGEST / seconds, progress.steps_left))
-        for _ in range(count):
-            x = rest.response(operator.rmatvec(ahead))
-            v = operator.matvec(x) * inverse
-            v += ahead
-            if shift is not None:
-                v += shift
-            last, origin, age = y, ahead, age + 1
-            if len(flat):
-                y, held = dual.balanced.solve(v, u, held)
+        # A look costs several steps, so it waits for much of the work that seems to be left.
+        wanted = min(max(1.2 * progress.forecast / seconds, taken / 10), 2 * taken)
+        count = int(min(max(_LOOK, min(wanted, _LONGEST / seconds)), progress.steps_left))
+        y, taken = steps.take(count), taken + count
+        yield Stride(dual.blended(dual.pair(y), steps.mean), count, (count + _LOOK) * seconds)
+
+
+class Steps:
+    """The steps for any g, and the `mean` of the responses since the last restart."""
+
+    def __init__(self, dual: Dual, y: Array, u: Array, memory: float) -> None:
+        self._dual, self._u, self._memory = dual, u, memory
+        self._y, self._ahead, self._age = y, y, 0
+        self.mean, self._held = np.zeros(dual.problem.size), np.zeros(len(dual.flat))
+
+    def take(self, count: int) -> Array:
+        """That many steps, and the multipliers after them."""
+        dual, u, y, ahead = self._dual, self._u, self._y, self._ahead
+        for age in range(self._age + 1, self._age + count + 1):
+            x = dual.rest.response(dual.operator.rmatvec(ahead))
+            self.mean += (x - self.mean) * (self._memory / (age + self._memory - 1))
+            v, last, origin = ahead + (dual.operator.matvec(x) + dual.offset) / u, y, ahead
+            if len(dual.flat):
+                y, self._held = dual.balanced.solve(v, u, self._held)
             else:
                 y = dual.g.prox(v, u)
-            mean += (x - mean) * (_MEMORY / (age + _MEMORY - 1))
-            ahead = y - last
-            ahead *= (age - 1) / (age + 2)
-            ahead += y
-        taken += count
-        if float(((origin - y) * u) @ (y - last)) > 0:
-            ahead, age = y, 0
-        yield Stride(_better_pair(dual, y, mean), count, (count + 4) * seconds)
-
-
-def _better_pair(dual: Dual, y: Array, mean: Array) -> Pair:
-    """y with its own response, or with the mean one if that has the lower objective."""
-    own = dual.pair(y)
-    if any(piece.domain is not None for piece in dual.rows):  # a mean is slow to become feasible
-        return own
-    x, t = mean.copy(), dual.operator.rmatvec(y)
-    x[dual.flat] = own.x[dual.flat]
-    if dual.parts.blocks:  # the mean has no exact zeros, so it takes those of the response
-        g = dual.rest.g
-        if not g.has_faces or any(block.function.labels is not None for block in g.blocks):
-            return own
-        x = g.domain.prox(np.where(g.free(own.x), x, own.x), np.ones(len(x)))
-    z = dual.operator.matvec(x) + dual.offset
-    value, own_value = dual.rest.primal_value(x), dual.rest.primal_value(own.x)
-    change = value - own_value
-    for piece, span in zip(dual.rows, dual.spans, strict=True):
-        change += piece.function.value(z[span]) - piece.function.value(own.z[span])
-    return Pair(y, x, z, abs(value - own_value + float(t @ (x - own.x)))) if change < 0 else own
+            ahead = y + (age - 1) / (age + 2) * (y - last)
+        is_uphill = float(((origin - y) * u) @ (y - last)) > 0
+        self._y, self._ahead, self._age = (y, y, 0) if is_uphill else (y, ahead, age)
+        return y
 
 
 def _largest_eigenvalue(dual: Dual, u: Array) -> float:

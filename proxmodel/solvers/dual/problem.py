@@ -163,6 +163,26 @@ class Dual:
             z += x[self.flat] @ self.normals
         return Pair(y, x, z)
 
+    def blended(self, own: Pair, mean: Array) -> Pair:
+        """The pair with a mean of earlier points in place of its own, if that is lower."""
+        g = self.rest.g
+        if any(piece.domain is not None for piece in self.rows):  # a mean is slow to be feasible
+            return own
+        if any(block.function.stairs() is None for block in g.blocks):
+            return own
+        x = mean.copy()
+        if g.blocks:  # a mean has no exact zeros, so it takes those of the pair
+            x = g.domain.prox(np.where(g.free(own.x), x, own.x), np.ones(len(x)))
+        x[self.flat] = own.x[self.flat]
+        z = self.operator.matvec(x) + self.offset
+        rise = self.rest.primal_value(x) - self.rest.primal_value(own.x)
+        change = rise + sum(
+            piece.function.value(z[span]) - piece.function.value(own.z[span])
+            for piece, span in zip(self.rows, self.spans, strict=True)
+        )
+        extra = own.extra + abs(rise + float(own.y @ (z - own.z)))
+        return Pair(own.y, x, z, extra) if change < 0 else own
+
     def reading(self, pair: Pair) -> Reading:
         """The objective at the pair, and the larger of its relative gap and infeasibility."""
         y, x, z, gap = pair

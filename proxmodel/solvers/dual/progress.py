@@ -57,4 +57,4 @@ class Progress:
         if not now < then:
             return np.inf
         rate = math.log(then / now) / (self.seconds - self._times[half])
-        return max(math.log(now / self.tol), 1.0) / rate
+        return max(math.log(now / self.tol), 0.3) / rate

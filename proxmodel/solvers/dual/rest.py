@@ -212,12 +212,12 @@ class Curve:
 
 def joined_stairs(g: Separable, index: Array) -> Stairs | None:
     """The entrywise piecewise-linear blocks of g on these entries; None if none has any."""
+    if len(g.blocks) == 1 and np.array_equal(g.blocks[0].index, index):
+        return g.blocks[0].function.stairs()
     position = np.full(g.size, -1)
     position[index] = np.arange(len(index))
     found = [(b.function.stairs(), position[b.where]) for b in g.blocks]
     parts = [(stairs, at) for stairs, at in found if stairs is not None and at.max() >= 0]
-    if len(parts) == 1 and np.array_equal(parts[0][1], np.arange(len(index))):
-        return parts[0][0]
     if not parts:
         return None
     layers, far = max(len(stairs.kinks) for stairs, _ in parts), np.full(len(index), np.inf)

@@ -13,7 +13,8 @@ import numpy as np
 from proxmodel.certify.claims import Stationary
 from proxmodel.certify.errors import Errors
 from proxmodel.certify.gap import duality_gap, least_curvature
-from proxmodel.certify.tolerances import EPSILON, FAR, PROJECTED, ROUNDING, ZERO
+from proxmodel.certify.tolerances import EPSILON, FAR, PROJECTED, RESOLUTION, ROUNDING, ZERO
+from proxmodel.objective.jacobi import sure_curvature
 from proxmodel.objective.separable import Separable
 
 
@@ -30,6 +31,7 @@ class ProxStep:
         p = here.prox(x - gradient / metric, metric)
         move = x - p
         pull, self._value_here = metric * move, here.value(x)
+        self._pull = pull
         self.length = float(move @ pull) ** 0.5
         self.norm = float(x @ (metric * x)) ** 0.5
         self.g_value = self._value_here if here is g else g.value(point.x)
@@ -69,9 +71,11 @@ class ProxStep:
 
     @property
     def true_gap(self) -> float:
-        """The duality gap at −∇f, scaled into the domain of g*."""
+        """A bound on F(x) − F*: by a ridge, or the duality gap at −∇f scaled into dom g*."""
         if self._true_gap is None:
-            self._true_gap = self._duality_gap()
+            gap = self._ridge_gap()
+            is_tight = gap <= self.errors.gap + self.errors.imbalance + ROUNDING * self.errors.scale
+            self._true_gap = gap if is_tight else min(self._duality_gap(), gap)
         return self._true_gap
 
     def _duality_gap(self) -> float:
@@ -88,14 +92,30 @@ class ProxStep:
             g, entries, noise = self.g, slice(None), spread
         return duality_gap(point.x[entries], -point.gradient[entries], g, above, noise)
 
+    def _ridge_gap(self) -> float:
+        """The gap plus ½‖D(x − p)‖²_{1/μ}, which is a true bound if ∇²f ⪰ diag(μ) everywhere."""
+        point, entries, metric = self.claim
+        ridge = sure_curvature(point)[0]
+        # Only where g is separable do the resting entries keep their subgradient at p.
+        if ridge is None or (self.g_here is not self.g and self.g.kernel_form is None):
+            return np.inf
+        if not (ridge := ridge[entries]).min() > 0:
+            return np.inf
+        length = float(self._pull @ (self._pull / ridge)) ** 0.5
+        length += self._blur * float((metric / ridge).max()) ** 0.5
+        return self.errors.gap + length**2 / 2 + RESOLUTION * self.errors.magnitude
+
+    @property
+    def _blur(self) -> float:
+        """What rounding may hide of ‖x − p‖_D."""
+        return 4 * EPSILON * self.g.size**0.5 * (self.norm + self.claim.point.magnitude**0.5)
+
     def gap_by_curvature(self, wanted: float) -> float:
         """The bound in which the least curvature σ of a quadratic f gives ‖x − p‖²_D / 2σ.
 
         It holds where rounding hides the gradient, as in a fit that is exact to seven digits.
         """
-        point, entries, metric = self.claim
-        blur = 4 * EPSILON * self.g.size**0.5 * (self.norm + point.magnitude**0.5)
-        rise = (self.length + blur) ** 2 / 2
+        (point, entries, metric), rise = self.claim, (self.length + self._blur) ** 2 / 2
         if not (point.f.is_quadratic and self.errors.gap + rise <= wanted):  # σ is at most 1
             return np.inf
         curvature = least_curvature(point, entries, metric)

@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.composite import Formula, Function, Term
+from proxmodel.composite import Face, Formula, Term
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.partition import Partition
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.jit import compiled, is_compiled
-from proxmodel.linops import Array, Coordinates, filled
+from proxmodel.linops import Array, Coordinates, repeated
+from proxmodel.pools import Pooled, Pools
 
 _SHORT = 500  # up to this length, plain Python beats loading the compiler
 
 
-class Chain(Function):
+class Chain(Pooled):
     """`left` ≤ `right` are the slopes of each of the size − 1 differences."""
 
     prox_formula = Formula(
@@ -34,19 +35,22 @@ class Chain(Function):
     labels: Array
 
     def __init__(self, size: int, left: float | Array, right: float | Array) -> None:
-        self.size, self.left, self.right = size, filled(size - 1, left), filled(size - 1, right)
-        self.linked = (self.left != 0) | (self.right != 0)
-        self.labels = np.concatenate([[0], np.cumsum(~self.linked)])
-        self.blocks = Partition(self.labels)
-        self.is_indicator = not any(
-            (np.isfinite(s) & (s != 0)).any() for s in (self.left, self.right)
-        )
-        self.tilt = np.clip(0.0, self.left, self.right)  # the part that is linear in d
-        self.minimum = -np.inf if self.tilt.any() else 0.0
+        if size > _SHORT:
+            left, right = _single(left), _single(right)
+        self.size, self._slopes = size, (left, right)
+        self.left, self.right = repeated(size - 1, left), repeated(size - 1, right)
+        self.linked = np.broadcast_to((left != 0) | (right != 0), size - 1)
+        self.labels = np.zeros(size, np.intp)
+        if not np.all((left != 0) | (right != 0)):
+            self.labels[1:] = np.cumsum(~self.linked)
+        self.blocks = Partition(self.labels, int(self.labels[-1]) + 1)
+        self.is_indicator = not any((np.isfinite(s) & (s != 0)).any() for s in (left, right))
+        tilt = np.clip(0.0, left, right)  # the part that is linear in d
+        self.tilt, self.minimum = repeated(size - 1, tilt), -np.inf if tilt.any() else 0.0
         if self.is_indicator:
             self.name = "monotone cone"
             self.formula = Formula("I(±(zᵢ₊₁ − zᵢ) ≥ 0)", r"I(\pm(z_{i+1} - z_i) \ge 0)")
-        elif (self.left == -self.right).all():
+        elif np.all(left == -right):
             self.name = "total variation"
             self.formula = Formula("Σ λᵢ|zᵢ₊₁ − zᵢ|", r"\sum_i \lambda_i |z_{i+1} - z_i|")
         else:
@@ -67,12 +71,24 @@ class Chain(Function):
         return Piecewise(table)
 
     def values(self, z: Array) -> Array:
-        return np.bincount(self.labels[1:], self.links.values(np.diff(z)), self.blocks.count)
+        if self.is_indicator:
+            return np.zeros(self.blocks.count)
+        heights = self.links.values(z[1:] - z[:-1])
+        return Partition(self.labels[1:], self.blocks.count).sum(heights)
 
     def scaled(self, weight: float) -> Chain:
-        return Chain(self.size, weight * self.left, weight * self.right)
+        return Chain(self.size, *[weight * slope for slope in self._slopes])
+
+    @cached_property
+    def _direction(self) -> int:
+        """1 if φ only asks z to rise throughout, −1 if to fall, and otherwise 0."""
+        left, right = self._slopes
+        rises, falls = (left == -np.inf) & (right == 0), (left == 0) & (right == np.inf)
+        return 1 if np.all(rises) else -1 if np.all(falls) else 0
 
     def prox(self, v: Array, u: Array) -> Array:
+        if self._direction:
+            return monotone_fit(v, u, self._direction > 0)
         left, right, blocks = self.left, self.right, self.blocks
         if self.minimum < 0:
             v = v + np.diff(self.tilt, prepend=0.0, append=0.0) / u
@@ -87,6 +103,15 @@ class Chain(Function):
             return compiled(_sweep)(*data, *work)
         return np.array(_sweep(*[array.tolist() for array in data + work]))
 
+    def pools(self, z: Array) -> Pools:
+        jumps, far = self.links.face(z[1:] - z[:-1]), np.full(self.size, np.inf)
+        labels = np.append(0, np.cumsum(jumps.free))
+        gradient = -np.diff(jumps.gradient * jumps.free, prepend=0.0, append=0.0)
+        before_rise, before_fall = [labels[:-1][jumps.free & (end == 0)] for end in jumps[2:4]]
+        pairs = np.append(before_rise + 1, before_fall), np.append(before_rise, before_fall + 1)
+        face = Face(np.ones(self.size, bool), gradient, -far, far)
+        return Pools(face, labels, np.ones(self.size), *pairs)
+
     def pieces(self) -> Sequence[Term]:
         links = np.flatnonzero(self.linked)
         operator = differences(links, links + 1, self.size)
@@ -96,9 +121,10 @@ class Chain(Function):
         return [-np.cumsum(slope)[:-1][self.linked]]
 
     def domain(self) -> Chain | None:
-        if not self.links.is_bounded:
+        if not any(np.isinf(slope).any() for slope in self._slopes):
             return None
-        return Chain(self.size, *[np.where(np.isinf(s), s, 0.0) for s in (self.left, self.right)])
+        walls = [np.where(np.isinf(slope), slope, 0.0) for slope in self._slopes]
+        return self if self.is_indicator else Chain(self.size, *walls)
 
     @property
     def kind(self) -> Any:
@@ -113,6 +139,23 @@ class Chain(Function):
     def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
         heights = self.links.cone_form(cones, z[1:] - z[:-1])
         return heights.sum(self.labels[1:], self.blocks.count)
+
+
+def _single(slopes: Any) -> Any:
+    """One number in place of a run of equal ones."""
+    return slopes[0] if np.ndim(slopes) and (slopes == slopes[0]).all() else slopes
+
+
+def monotone_fit(v: Array, weights: Array | None = None, rising: bool = True) -> Array:
+    """The monotone sequence that is nearest to v in weighted least squares."""
+    from scipy.optimize import isotonic_regression
+
+    if (v[1:] >= v[:-1] if rising else v[1:] <= v[:-1]).all():
+        return v
+    if weights is not None and not weights.min() > 0:  # an overflow, which the caller will notice
+        return np.full(len(v), np.nan)
+    is_even = weights is None or weights.min() == weights.max()
+    return isotonic_regression(v, weights=None if is_even else weights, increasing=rising).x
 
 
 def differences(tails: Array, heads: Array, size: int) -> Coordinates:

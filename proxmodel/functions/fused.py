@@ -17,6 +17,7 @@ from proxmodel.functions.euclidean import GroupNorm
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, BlockRankOne, Gather, Symmetric, compose
+from proxmodel.pools import Pooled, Pools, pools_of
 
 _SOFT = 1e-9  # a metric in which an error in z hardly moves the forces
 
@@ -28,7 +29,7 @@ class Stage(NamedTuple):
     entries: Array
 
 
-class Fused(Function):
+class Fused(Pooled):
     """The sum of its stages. A stage that a later one overlaps is positively homogeneous."""
 
     has_prox = True
@@ -62,6 +63,24 @@ class Fused(Function):
         for function, index in self.stages:
             z[index] = function.prox(z[index], u[index])
         return z
+
+    def pools(self, z: Array) -> Pools | None:
+        # One stage may pool all the entries, while the others are entrywise.
+        if [len(index) for f, index in self.stages if f.labels is not None] != [self.size]:
+            return None
+        far = np.full(self.size, np.inf)
+        face = Face(np.ones(self.size, bool), np.zeros(self.size), -far, far)
+        for function, index in self.stages:
+            if (own := pools_of(function, z[index])) is None:
+                return None
+            face.free[index] &= own.face.free
+            face.gradient[index] += own.face.gradient
+            face.lower[index] = np.maximum(face.lower[index], own.face.lower)
+            face.upper[index] = np.minimum(face.upper[index], own.face.upper)
+            if function.labels is not None:
+                place = np.argsort(index)
+                pools = Pools(face, own.labels[place], own.signs[place], own.above, own.below)
+        return pools
 
     def pieces(self) -> Sequence[Term]:
         terms = []

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from proxmodel.composite import Formula, Function
+from proxmodel.composite import Face, Formula, Function
 from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.functions.budget import Budget
 from proxmodel.functions.calculus import Conjugate
-from proxmodel.functions.chain import Chain
+from proxmodel.functions.chain import Chain, monotone_fit
 from proxmodel.functions.euclidean import Ball
 from proxmodel.functions.families import Blockwise
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, BlockRankOne, Symmetric
+from proxmodel.pools import Pooled, Pools
 
 _MAX_SORTING_VARIABLES = 2_000_000  # a sorted sum needs one for each entry and distinct weight
 
@@ -155,7 +156,7 @@ class SumLargest(Blockwise):
         return (t * self.k + above) * self.weights
 
 
-class SortedSum(Function):
+class SortedSum(Pooled):
     """Σ w₍ᵢ₎z₍ᵢ₎ with both sorted alike; of |z| if `absolute` (sorted ℓ1), which needs w ≥ 0."""
 
     name = "sorted sum"
@@ -171,7 +172,7 @@ class SortedSum(Function):
         self.size = len(self.weights)
         self.labels = self.ties = np.zeros(self.size, np.intp)
         if absolute:
-            self.name, self.minimum = "sorted ℓ1 norm", 0.0
+            self.name, self.minimum, self.can_rest = "sorted ℓ1 norm", 0.0, True
             self.formula = Formula("Σ w₍ᵢ₎|z|₍ᵢ₎", r"\sum_i w_{[i]} |z|_{[i]}")
 
     def values(self, z: Array) -> Array:
@@ -183,9 +184,42 @@ class SortedSum(Function):
     def prox(self, v: Array, u: Array) -> Array:
         keys = np.abs(v) if self.absolute else v
         order, z = np.argsort(keys), np.empty(self.size)
-        rising = Chain(self.size, -np.inf, 0.0)
-        z[order] = rising.prox(keys[order] - self.weights / u, np.ones(self.size))
+        z[order] = monotone_fit(keys[order] - self.weights / u)
         return np.sign(v) * np.maximum(z, 0.0) + 0.0 if self.absolute else z
+
+    def pools(self, z: Array) -> Pools:
+        signs = np.where(z < 0, -1.0, 1.0) if self.absolute else np.ones(self.size)
+        keys, labels, gradient = signs * z, np.zeros(self.size, np.intp), np.empty(self.size)
+        order, far = np.argsort(keys), np.full(self.size, np.inf)
+        labels[order[1:]], gradient[order] = np.cumsum(np.diff(keys[order]) > 0), self.weights
+        face = Face(np.ones(self.size, bool), gradient, -far, far)
+        if self.absolute:
+            ends = np.where(z < 0, -far, 0.0), np.where(z < 0, 0.0, far)
+            face = Face(z != 0, signs * gradient, *ends)
+        below = np.arange(labels[order[-1]])
+        return Pools(face, labels, signs, below + 1, below)
+
+    def free(self, z: Array) -> Array:
+        return z != 0
+
+    def restrict(self, entries: Array, z: Array | None = None) -> SortedSum:
+        return SortedSum(self.weights[self.size - len(entries) :], self.absolute)  # zeros come last
+
+    def violation(self, z: Array, w: Array) -> Array:
+        # Each pool owns a run of the weights, and can bear any average of their shuffles.
+        scores, zeros, others = np.zeros(self.size), np.flatnonzero(z == 0), np.flatnonzero(z)
+        count, zeros = len(zeros), zeros[np.abs(w[zeros]) > self.weights[0]]
+        zeros = zeros[np.argsort(np.abs(w[zeros]))]
+        excess = np.abs(w[zeros]) - self.weights[count - len(zeros) : count]
+        scores[zeros] = np.maximum(monotone_fit(excess), 0.0)
+        scores[zeros] *= np.abs(w[zeros] / w[zeros[-1:]])  # among equals, the strongest go first
+        if len(others):
+            sizes, outward = np.abs(z[others]), w[others] * np.sign(z[others])
+            order = np.lexsort((outward, sizes))
+            in_pools = Chain(len(others), np.where(np.diff(sizes[order]) > 0, 0.0, -np.inf), 0.0)
+            excess = outward[order] - self.weights[count:]
+            scores[others[order]] = np.abs(in_pools.prox(excess, np.ones(len(others))))
+        return scores
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
         keys, signs = (np.abs(p), np.sign(p)) if self.absolute else (p, np.ones(self.size))

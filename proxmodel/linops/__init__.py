@@ -13,7 +13,7 @@ from proxmodel.linops.base import (
     scale_rows,
 )
 from proxmodel.linops.data import Dense, Kronecker, MatrixFree, Sparse, from_matrix
-from proxmodel.linops.structural import Coordinates, Gather
+from proxmodel.linops.structural import Coordinates, Gather, Stencil
 from proxmodel.linops.symmetric import BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "Matrix",
     "MatrixFree",
     "Sparse",
+    "Stencil",
     "Symmetric",
     "add",
     "compose",

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from proxmodel.linops.base import MAX_DENSE_ENTRIES, Array, LinOp, repeated, scale_rows
 from proxmodel.linops.data import Dense, Kronecker, Sparse, from_matrix
 from proxmodel.linops.lazy import Product, Stack, Sum, joined_triplets
-from proxmodel.linops.structural import Coordinates, Gather
+from proxmodel.linops.structural import Coordinates, Gather, Stencil
 
 SMALL = 20_000  # entries; copying this many costs no more than a few lazy products
 _MAX_DEPTH = 12
@@ -55,6 +56,10 @@ def _merge(outer: LinOp, inner: LinOp) -> LinOp | None:
 def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:
     if gather.is_identity:
         return inner
+    if (window := Stencil.taps_of(gather)) and (taps := Stencil.taps_of(inner)):
+        ((start, factor),) = window.items()
+        taps = {start + offset: factor * tap for offset, tap in taps.items()}
+        return _with_taps(taps, (gather.shape[0], inner.shape[1]))
     index, scale = gather.index, gather.scale
     if isinstance(inner, Gather):
         if inner.scale is not None:
@@ -77,6 +82,13 @@ def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:
     return None
 
 
+def _with_taps(taps: dict[int, float], shape: tuple[int, int]) -> LinOp:
+    if len(taps) != 1:
+        return Stencil(taps, shape)
+    ((start, tap),), (rows, columns) = taps.items(), shape
+    return Gather.window(start, start + rows, columns, None if tap == 1 else repeated(rows, tap))
+
+
 def scaled(operator: LinOp, scale: float | Array) -> LinOp:
     """diag(scale) ∘ operator."""
     rows = operator.shape[0]
@@ -97,8 +109,13 @@ def add(operators: Sequence[LinOp]) -> LinOp:
 
 
 def _add_explicit(parts: Sequence[LinOp]) -> LinOp:
+    first, stencils = parts[0], list(takewhile(bool, map(Stencil.taps_of, parts)))
+    if len(stencils) == len(parts):
+        total: Counter[int] = Counter()
+        for taps in stencils:
+            total.update(taps)
+        return _with_taps(dict(total), first.shape)
     gathers = [part for part in parts if isinstance(part, Gather)]
-    first = parts[0]
     if (
         isinstance(first, Gather)
         and len(gathers) == len(parts)

@@ -15,6 +15,8 @@ Triplets: TypeAlias = tuple[Array, Array, Array]
 # No step forms a dense matrix with more entries than this (1.6 GB); it uses products instead.
 MAX_DENSE_ENTRIES = 200_000_000
 
+LONG = 50_000  # entries, beyond which a run of one value is held as that value
+
 
 class LinOp:
     """x ↦ Ax. Results may share memory with the argument, so never write into them."""
@@ -83,7 +85,7 @@ def filled(size: int, value: float | Array) -> Array:
 
 def repeated(size: int, value: float | Array) -> Array:
     """A vector of that size, not to be written into. A long run of one value takes no memory."""
-    if size > 50_000 and np.ndim(value) == 0:
+    if size > LONG and np.ndim(value) == 0:
         return np.broadcast_to(np.float64(value), size)
     return filled(size, value)
 

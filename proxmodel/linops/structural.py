@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, repeated
+from proxmodel.linops.base import LONG, Array, LinOp, Matrix, Triplets, repeated
 
 
 class Gather(LinOp):
@@ -84,6 +84,8 @@ class Gather(LinOp):
         return x[self.index if self.span is None else self.span]
 
     def _spread(self, y: Array) -> Array:
+        if self.shape[1] == 1:  # an intercept
+            return y.sum(keepdims=True, dtype=float)
         if self.span is None:
             return np.bincount(self.index, y, self.shape[1])
         if self.shape[0] == self.shape[1]:
@@ -102,7 +104,7 @@ class Gather(LinOp):
         return self._take(weights) * self.values**2
 
     def column_squares(self, weights: Array) -> Array:
-        return self._spread(weights * self.values**2)
+        return self._spread(weights if self.scale is None else weights * self.scale**2)
 
     def reads_any(self, index: Array) -> bool:
         first, last = self._extent
@@ -204,6 +206,43 @@ class Coordinates(LinOp):
         first = np.flatnonzero(is_first)
         totals = _totals(np.cumsum(is_first) - 1, values[order], len(first))
         return rows[first[totals != 0]], columns[first[totals != 0]], totals[totals != 0]
+
+
+class Stencil(Coordinates):
+    """(Ax)ᵢ = Σₖ tapₖ · x[i + k], such as a long difference. Its triplets wait until asked for."""
+
+    def __init__(self, taps: dict[int, float], shape: tuple[int, int]) -> None:
+        self.taps = {offset: tap for offset, tap in sorted(taps.items()) if tap}
+        self.shape, self.entries = shape, shape[0] * len(self.taps)
+
+    @staticmethod
+    def taps_of(operator: LinOp) -> dict[int, float] | None:
+        """Those of a stencil, or of a long slice with one scale; otherwise None."""
+        if isinstance(operator, Stencil):
+            return operator.taps
+        if not isinstance(operator, Gather) or operator.shape[0] <= LONG:
+            return None
+        if operator.values.strides != (0,) or operator.span is None:
+            return None
+        return {operator.span.start: float(operator.values[0])}
+
+    @cached_property
+    def _triplets(self) -> Triplets:  # type: ignore[override]
+        rows, offsets = np.arange(self.shape[0]), np.array(list(self.taps), np.intp)
+        values = np.tile(np.array(list(self.taps.values())), len(rows))
+        return rows.repeat(len(offsets)), (rows[:, None] + offsets).ravel(), values
+
+    def matvec(self, x: Array) -> Array:
+        out = np.zeros(self.shape[0])
+        for offset, tap in self.taps.items():
+            out += tap * x[offset : offset + len(out)]
+        return out
+
+    def rmatvec(self, y: Array) -> Array:
+        out = np.zeros(self.shape[1])
+        for offset, tap in self.taps.items():
+            out[offset : offset + len(y)] += tap * y
+        return out
 
 
 def _totals(index: Array, values: Array, size: int) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxmodel.linops import Array, Diagonal, Symmetric
+from proxmodel.linops import Array, Diagonal, Gather, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
 
@@ -23,6 +23,28 @@ def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list
         if isinstance(hessian, Diagonal) and not term.function.is_quadratic and magnitude > 0:
             hessians[i] = Diagonal(np.maximum(hessian.d, slope * (slope * (damping / magnitude))))
     return hessians
+
+
+def sure_curvature(point: Point) -> tuple[Array | None, bool]:
+    """μ ≥ 0 with ∇²f ⪰ diag(μ) everywhere, from squares of entries; and whether that is all."""
+    ridges = [
+        term.operator.column_squares(hessian.d)
+        for term, z in zip(point.f.terms, point.arguments, strict=True)
+        if term.function.is_quadratic
+        and isinstance(term.operator, Gather)
+        and isinstance(hessian := term.function.hessian(z), Diagonal)
+    ]
+    total = sum(ridges[1:], start=ridges[0]) if ridges else None
+    return total, len(ridges) == len(point.f.terms)
+
+
+def distance_metric(point: Point, g: Separable) -> Array | None:
+    """D, if f is ½‖x − v‖²_D up to a constant and g has a prox in D. That prox then minimises F."""
+    metric, is_all = sure_curvature(point) if point.f.is_quadratic else (None, False)
+    if metric is None or not is_all:
+        return None
+    is_tied = g.ties is None or (metric == metric[g.ties]).all()
+    return metric if is_tied and metric.min() > _NO_CURVATURE else None
 
 
 def full_metric(point: Point, g: Separable) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.composite import Block, Face, Function, KernelForm
 from proxmodel.linops import Array, Diagonal, Implicit, Symmetric
+from proxmodel.pools import Pooled, Pools, pools_of
 
 
 class Separable:
@@ -17,6 +18,7 @@ class Separable:
     def __init__(self, size: int, blocks: Sequence[Block]) -> None:
         self.size, self.blocks = size, blocks
         self.has_faces = all(block.function.has_faces for block in blocks)
+        self.can_rest = any(_can_rest(block.function) for block in blocks)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
         if len(blocks) == 1 and len(blocks[0].index) == size and isinstance(blocks[0].where, slice):
@@ -72,21 +74,23 @@ class Separable:
         return level if (level < 3 * metric).all() and (metric < 3 * level).all() else metric
 
     def violation(self, x: Array, force: Array) -> Array:
-        """For each entry, the distance from `force` to ∂g(x)."""
-        if self._whole is not None:
+        """For each entry, the distance from `force` to ∂g(x); 1 on a block that cannot tell."""
+        if self._whole is not None and self.can_rest:
             return self._whole.violation(x, force)
         scores = np.abs(force)
         for block in self.blocks:
-            scores[block.where] = block.function.violation(x[block.where], force[block.where])
+            function, at = block.function, block.where
+            scores[at] = function.violation(x[at], force[at]) if _can_rest(function) else 1.0
         return scores
 
     def free(self, x: Array) -> Array:
         """A new mask of the entries that rest on nothing."""
-        if self._whole is not None:
+        if self._whole is not None and self.can_rest:
             return self._whole.free(x)
         free = np.ones(self.size, bool)
         for block in self.blocks:
-            free[block.where] = block.function.free(x[block.where])
+            if _can_rest(block.function):
+                free[block.where] = block.function.free(x[block.where])
         return free
 
     def restrict(self, entries: Array, x: Array) -> Separable:
@@ -102,7 +106,9 @@ class Separable:
         for block in self.blocks:
             index = position[block.where]
             kept = np.flatnonzero(index >= 0)
-            if len(kept):
+            if len(kept) == len(index):
+                blocks.append(Block(block.function, index))
+            elif len(kept):
                 blocks.append(Block(block.function.restrict(kept, x[block.where]), index[kept]))
         return Separable(len(entries), blocks)
 
@@ -125,6 +131,26 @@ class Separable:
         hessian = _BlockDiagonal(self.size, hessians) if hessians else None
         return Face(free, gradient, lower, upper, hessian, np.vstack(normals) if normals else None)
 
+    def pools(self, x: Array) -> Pools | None:
+        """The linear piece of g that x lies on, if each block has pools or is entrywise."""
+        if self._whole is not None:
+            return pools_of(self._whole, x)
+        far, count = np.full(self.size, np.inf), 0
+        whole = Pools.apart(Face(np.ones(self.size, bool), np.zeros(self.size), -far, far))
+        whole.labels[:], pairs = -1, [np.zeros((2, 0), np.intp)]
+        for block in self.blocks:
+            if (own := pools_of(block.function, x[block.where])) is None:
+                return None
+            for array, part in zip(whole.face[:4], own.face[:4], strict=True):
+                array[block.where] = part
+            whole.labels[block.where], whole.signs[block.where] = own.labels + count, own.signs
+            pairs.append(np.array([own.above, own.below]) + count)
+            count += own.labels.max() + 1
+        rest = whole.labels < 0
+        whole.labels[rest] = count + np.arange(rest.sum())
+        above, below = np.hstack(pairs)
+        return whole._replace(above=above, below=below)
+
     @cached_property
     def kernel_form(self) -> KernelForm | None:
         """g as arrays for the compiled inner loop, if every block has that form."""
@@ -140,6 +166,11 @@ class Separable:
                 array[block.index] = part
             weights = np.append(weights, form.weight)
         return KernelForm._make([*by_entry, weights])
+
+
+def _can_rest(function: Function) -> bool:
+    """Whether it knows which entries rest, so that a working set can leave those out."""
+    return function.has_faces or (isinstance(function, Pooled) and function.can_rest)
 
 
 def average_within(values: Array, labels: Array) -> Array:

@@ -34,7 +34,7 @@ from proxmodel.objective.smooth import Point
 MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
 _WIDE = 3  # dense columns for each row, from which sweeps beat steps with their Gram matrix
-_MAX_NARROW = 500  # entries; so few have a cheap Gram matrix however short the columns are
+_MAX_NARROW = 1000  # entries; so few have a cheap Gram matrix however short the columns are
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
 
 

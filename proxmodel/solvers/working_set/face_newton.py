@@ -18,8 +18,10 @@ from proxmodel.linalg.gram import Scratch
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
+from proxmodel.solvers.working_set.walk import Limits, walk
 
 _MAX_PRODUCTS = 100
+_NOISE = 1e-14  # of the terms of the model: a rise below this is rounding
 _LEAST_SHARE, _LARGEST_SHARE = 1e-3, 0.2  # of the residual, that conjugate gradients may leave
 _FACTOR_WORK = 2000  # n³ for each stored value, at which a factor costs about that many products
 
@@ -81,17 +83,27 @@ def _accept(
     tries: int,
 ) -> tuple[Array, Array] | None:
     """Move the free entries toward `target`, if that lowers the model."""
-    free, g_value = np.flatnonzero(face.free), g.value(x)
+    free = face.free.nonzero()[0]
     for _ in range(tries):
         trial = x.copy()
-        trial[free] = np.clip(target, face.lower[free], face.upper[free])
+        trial[free] = np.minimum(np.maximum(target, face.lower[free]), face.upper[free])
         if _leaves_domain(g, trial, metric):
             trial = g.domain.prox(trial, metric)
-        change = hessian.apply(trial - x)
-        gain = float((gradient + change / 2) @ (trial - x)) + g.value(trial) - g_value
-        if gain <= 1e-14 * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
-            return trial, gradient + change
+        if accepted := accept_step(hessian, gradient, x, g, trial):
+            return accepted
         target = x[free] + (target - x[free]) / 3
+    return None
+
+
+def accept_step(
+    hessian: Symmetric, gradient: Array, x: Array, g: Separable, trial: Array
+) -> tuple[Array, Array] | None:
+    """The trial and the model's gradient there, unless the model is higher there than at x."""
+    move, g_value = trial - x, g.value(x)
+    change = hessian.apply(move)
+    gain = float((gradient + change / 2) @ move) + g.value(trial) - g_value
+    if gain <= 0 or gain <= _NOISE * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
+        return trial, gradient + change
     return None
 
 
@@ -115,7 +127,7 @@ def _by_factorisation(
         matrix += face.hessian.block(free)
     factor = Cholesky(matrix, np.maximum(metric[free], matrix.diagonal()), least_shift(gram.dtype))
     normals = None if face.normals is None else face.normals[:, free]
-    return _walk(factor, slope, x[free], face.lower[free], face.upper[free], normals)
+    return walk(factor, slope, x[free], Limits(face.lower[free], face.upper[free], normals))
 
 
 def _by_products(
@@ -151,42 +163,3 @@ def _leaves_domain(g: Separable, x: Array, metric: Array) -> bool:
     if all(block.function.labels is None for block in g.domain.blocks):
         return False
     return bool(np.abs(g.domain.prox(x, metric) - x).max() > 1e-13 * np.abs(x).max())
-
-
-def _walk(
-    factor: Cholesky, slope: Array, x: Array, lower: Array, upper: Array, normals: Array | None
-) -> Array:
-    """Follow the Newton direction from x, pinning each entry that meets its limit."""
-    size, count = len(x), 0
-    max_pins = 10 + size // 3
-    # Rows are M⁻¹a for the constraints aᵀd = 0 so far, orthonormal in the inner product of M.
-    basis = np.empty((max_pins + (0 if normals is None else len(normals)), size))
-    direction = -factor.solve(slope)
-
-    def constrain(normal: Array) -> None:
-        nonlocal count, direction
-        response = factor.solve(normal)
-        response -= (basis[:count] @ normal) @ basis[:count]
-        if (stiffness := float(response @ normal)) > 0:
-            basis[count] = response / stiffness**0.5
-            direction = direction - response * (float(direction @ normal) / stiffness)
-            count += 1
-
-    for normal in () if normals is None else normals:
-        constrain(normal)
-    pinned = np.zeros(size, bool)
-    for _ in range(max_pins):
-        limit = np.where(direction > 0, upper, lower)
-        room = np.abs((limit - x) / direction)
-        room[direction == 0] = np.inf
-        blocking = int(room.argmin())
-        if not room[blocking] < 1:
-            return x + direction
-        x = np.clip(x + room[blocking] * direction, lower, upper)
-        x[blocking], pinned[blocking] = limit[blocking], True
-        direction *= 1 - room[blocking]
-        unit = np.zeros(size)
-        unit[blocking] = 1.0
-        constrain(unit)
-        direction[pinned] = 0.0
-    return x

@@ -14,6 +14,7 @@ from proxmodel.solvers.working_set.face_newton import is_factorable, newton_step
 from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
+from proxmodel.solvers.working_set.pooled_newton import pooled_step
 from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
@@ -57,7 +58,11 @@ class _Methods:
 
     def minimise(self, reached: Progress) -> Progress:
         g, gram, aim, size = self.g, self.gram, self.aim, len(self.jacobi)
-        if not g.has_faces or (gram is None and g.face(reached.x).normals is not None):
+        if g.has_faces and gram is None:
+            has_newton = g.face(reached.x).normals is None
+        else:
+            has_newton = g.has_faces or g.pools(reached.x) is not None
+        if not has_newton:
             # On a small problem, the method of multipliers soon beats more gradient steps.
             return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
@@ -70,11 +75,7 @@ class _Methods:
             polish = False
             if self.may_pivot and (moved := self.pivots(reached)) is not None:
                 return moved
-            # Only a good preconditioner makes the residual a fair measure of what is left to gain.
-            enough = aim.target if self.may_sweep or self.hessian.preconditioner else 0.0
-            newton = newton_step(
-                self.hessian, reached.gradient, reached.x, g, self.jacobi, self.budget, enough
-            )
+            newton = self.newton(reached, count)
             if newton is None:
                 count = min(2 * count, _MAX_STEPS // 4)
                 reached = self.steps(reached, count, 0, aim.target)
@@ -94,7 +95,7 @@ class _Methods:
         if self.is_compiled:
             return 50 if self.may_pivot and len(x) <= _MAX_PIVOTED else 150
         if self.gram is not None:
-            return 5 + len(x) // 8
+            return 5 + len(x) // 8 if self.g.has_faces else 50
         return 8 if self.may_sweep and is_factorable(self.hessian, len(x)) else 50
 
     def _starts_with_newton(self, x: Array) -> bool:
@@ -128,6 +129,15 @@ class _Methods:
             reached = gradient_steps(hessian, jacobi, self.g, start, target, count, dbb, deadline)
         budget.iterations += reached.steps
         return reached
+
+    def newton(self, start: Progress, count: int) -> tuple[Array, Array] | None:
+        """One Newton step, after `count` gradient steps."""
+        model = self.hessian, start.gradient, start.x, self.g, self.jacobi, self.budget
+        if not self.g.has_faces:
+            return pooled_step(*model, 2 * count)
+        # Only with good steps to follow is the residual a fair measure of what is left to gain.
+        is_truncated = self.may_sweep or self.hessian.preconditioner is not None
+        return newton_step(*model, self.aim.target if is_truncated else 0.0)
 
     def pivots(self, start: Progress) -> Progress | None:
         """Newton steps from face to face; None if the face is too large for them."""

@@ -6,6 +6,7 @@ minimises the second-order model of f plus g on those alone. For a quadratic f t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,8 +15,9 @@ from proxmodel.certify.claims import Stationary, Verdict
 from proxmodel.certify.judge import Judge, is_optimal
 from proxmodel.certify.stationary import ProxStep
 from proxmodel.certify.tolerances import FAR, ROUNDING
+from proxmodel.composite import Term
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
-from proxmodel.objective.jacobi import jacobi_metric, row_curvatures
+from proxmodel.objective.jacobi import distance_metric, jacobi_metric, row_curvatures
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
 from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
@@ -25,7 +27,7 @@ from proxmodel.solvers.working_set.selection import WorkingSet, violations
 
 _MAX_WHOLE = 1500  # entries
 _PATIENCE = 8  # rounds without progress
-_SMALL_WORK = 60_000  # below this many multiplications a gradient, compiling never pays
+SMALL_WORK = 60_000  # below this many multiplications a gradient, compiling never pays
 
 
 class Memory:
@@ -45,9 +47,16 @@ class Memory:
 def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memory) -> States:
     """One state a round, until the judge is satisfied or progress stops."""
     g, tol = judge.g, judge.tol
-    work = sum(term.operator.cost for term in point.f.terms)
-    work += sum(h.array.size for h in point.hessians if isinstance(h, Explicit))
-    is_small = work <= _SMALL_WORK
+    if (metric := distance_metric(point, g)) is not None and budget.left:
+        budget.iterations += 1
+        point = point.f.at(g.prox(point.x - point.gradient / metric, metric))
+        verdict = judge.stationary(judge.step(Stationary(point, slice(None), metric)))
+        if verdict.is_final:
+            memory.point = point
+            yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
+            return verdict
+    work = gradient_work(point.f.terms)
+    is_small = work <= SMALL_WORK
     # With tall data, or a given matrix, the whole Hessian spares all further passes.
     suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
     chosen = WorkingSet(g, is_small, suits_whole and not is_small)
@@ -81,6 +90,17 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
         del step  # it holds the last point, whose vectors are as long as the data
     yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
     return verdict
+
+
+def gradient_work(terms: Sequence[Term]) -> float:
+    """About how many multiplications a gradient takes, with those by a given matrix."""
+    work = sum(term.operator.cost for term in terms)
+    given = [
+        t.function.hessian(t.offset)
+        for t in terms
+        if t.function.is_quadratic and t.function.labels is not None
+    ]
+    return work + sum(hessian.array.size for hessian in given if isinstance(hessian, Explicit))
 
 
 class _Stopping:

@@ -39,14 +39,14 @@ class WorkingSet:
 
 def violations(point: Point, g: Separable) -> Array:
     """How much each entry wants to move; a lot, for all anyone knows, if g has no faces."""
-    return g.violation(point.x, -point.gradient) if g.has_faces else np.ones(g.size)
+    return g.violation(point.x, -point.gradient) if g.can_rest else np.ones(g.size)
 
 
 def choose_entries(
     point: Point, g: Separable, scores: Array, least: int, last: int
 ) -> tuple[Array, bool]:
     """The free entries and the worst violators, and whether that is every violator."""
-    if not g.has_faces or not g.blocks or g.size <= least:
+    if not g.can_rest or g.size <= least:
         return np.arange(g.size), True
     chosen = g.free(point.x)
     count = int(np.count_nonzero(chosen))

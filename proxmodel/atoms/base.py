@@ -266,6 +266,11 @@ def weight_of(weights: Weights) -> float:
     return float(weights[0] if isinstance(weights, np.ndarray) else weights)
 
 
+def squared_sizes(x: Array) -> Array:
+    """|x|², entry by entry."""
+    return (x * x.conj()).real
+
+
 def snapped(x: Array) -> Array:
     """x, with negative entries that are within a solver's tolerance of 0 moved there."""
     return np.where((x < 0) & (x >= -1e-9 * np.abs(x).max(initial=0.0)), 0.0, x)

@@ -25,6 +25,7 @@ class Cone(Constraint):
 
     # The parts in the order in which `function` takes them, each with a sign.
     order: tuple[tuple[int, int], ...]
+    complex_part: int | None = None  # the one of its parts that may be complex
 
     def __init__(self, parts: Sequence[Any], **settings: Any) -> None:
         self.parts, self.settings = [as_expression(part) for part in parts], settings
@@ -48,14 +49,15 @@ class Cone(Constraint):
             parts[i], first = entries if sign > 0 else -entries, last
         return parts
 
-    @property
-    def dual_value(self) -> list[Array] | None:
-        """One array for each of its parts; None before a solve."""
-        return None if self._dual is None else self._shaped_duals(self.split(self._dual))
+    def _check_field(self) -> None:
+        for i, part in enumerate(self.parts):
+            if part.is_complex() and i != self.complex_part:
+                raise DataError(
+                    f"{type(self).__name__} needs {part} to be real, but it is complex."
+                )
 
-    @dual_value.setter
-    def dual_value(self, stacked: Array | None) -> None:
-        self._dual = stacked
+    def _shown_dual(self) -> list[Array]:
+        return self._shaped_duals(self.split(self._dual))
 
     def _shaped_duals(self, duals: list[Array]) -> list[Array]:
         return duals

@@ -10,11 +10,13 @@ import numpy as np
 from proxmodel.atoms.base import (
     Atom,
     Defined,
+    squared_sizes,
 )
 from proxmodel.atoms.norms import Norm2
 from proxmodel.composite import Formula
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Expression, as_expression
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.rearrange import (
     take,
@@ -40,7 +42,10 @@ class _BlockNorms(Norm2):
         return self._blocks
 
     def numeric(self, *values: Any) -> Any:
-        return np.sqrt(np.bincount(self.blocks, values[0] ** 2))
+        return np.sqrt(np.bincount(self.blocks, squared_sizes(values[0])))
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return _BlockNorms(vec(pairs[0].stacked, "C"), np.tile(self.blocks, 2))
 
     def simplify(self) -> None:
         return None
@@ -53,7 +58,7 @@ class group_norm(Defined):
     overlap or leave entries out. With labels, `weights` follow their sorted order.
     """
 
-    title = "group_norm"
+    title, takes_complex = "group_norm", 1
     formula = Formula("Σ wⱼ‖x_Gⱼ‖₂", r"\sum_j w_j \|x_{G_j}\|_2")
     examples = ("group_norm(x, 2)", "group_norm(x, [[0, 5], [1, 2, 3]], [2, 1])")
 
@@ -74,7 +79,7 @@ class group_norm(Defined):
 
     def numeric(self, *values: Any) -> Any:
         z = np.ravel(values[0])[self.entries]
-        return np.sum(values[1] * np.sqrt(np.bincount(self.members, z * z)))
+        return np.sum(values[1] * np.sqrt(np.bincount(self.members, squared_sizes(z))))
 
     def expand(self, *args: Any, **options: Any) -> Expression:
         return Sum(args[1] * _BlockNorms(take(args[0], self.entries), self.members))

@@ -13,7 +13,7 @@ from proxmodel.atoms.base import (
 from proxmodel.composite import Formula
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Constraint, Expression, as_expression
-from proxmodel.expressions.base import NONNEG
+from proxmodel.expressions.base import NONNEG, REAL
 from proxmodel.expressions.data import probe
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
@@ -44,6 +44,9 @@ class Indicator(Atom):
             if not np.all(constraint.excess(lhs, rhs) <= _TOLERANCE * _scale(constraint, lhs, rhs)):
                 return np.float64(np.inf)
         return np.float64(0.0)
+
+    def derive_field(self) -> int:
+        return REAL  # each constraint has answered for its own sides
 
     def implied(self) -> list[Any]:
         return self.constraints

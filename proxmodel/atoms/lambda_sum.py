@@ -18,6 +18,7 @@ from proxmodel.errors import DataError
 from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
 from proxmodel.functions.spectral import OfEigenvalues
 from proxmodel.linops import Array
 
@@ -77,6 +78,9 @@ class lambda_sum_largest(OfSymmetric):
     def numeric(self, *values: Any) -> Any:
         return _sum_first(eigenvalues(values[0])[..., ::-1], self.options["k"])
 
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return lambda_sum_largest(pairs[0].matrix_form(), 2 * self.options["k"]) / 2
+
     def function(self, weights: Weights) -> Function:
         n = self.args[0].shape[0]
         return LargestEigenvalues(n, weight_of(weights), float(min(self.options["k"], n)))
@@ -85,7 +89,7 @@ class lambda_sum_largest(OfSymmetric):
 class lambda_sum_smallest(Defined):
     """The sum of the k smallest eigenvalues."""
 
-    title = "lambda_sum_smallest"
+    title, takes_complex = "lambda_sum_smallest", 1
     formula = Formula("−lambda_sum_largest(−X, k)", r"\sum_{i > n - k} \lambda_i(X)")
     prox_text = (
         "Q diag(clip(ν, λ, λ + w/u)) Qᵀ, for V = Q diag(λ) Qᵀ, with ν such that the trace rises "

@@ -10,6 +10,7 @@ import numpy as np
 from proxmodel.atoms.base import (
     Defined,
     Entrywise,
+    squared_sizes,
 )
 from proxmodel.atoms.exponential import logistic
 from proxmodel.atoms.norms import norm1
@@ -92,7 +93,7 @@ class logistic_loss(Defined):
 class elastic_net(Defined):
     """l1 ‖x‖₁ + l2 ‖x‖₂²."""
 
-    title = "elastic_net"
+    title, takes_complex = "elastic_net", 1
     formula = Formula("l1 ‖x‖₁ + l2 ‖x‖₂²", r"l_1 \|x\|_1 + l_2 \|x\|_2^2")
     prox_text = "sign(vᵢ) max(uᵢ|vᵢ| − w l1, 0)/(uᵢ + 2w l2)"
     examples = ("elastic_net(x, 0.5, 2)",)
@@ -109,7 +110,7 @@ class elastic_net(Defined):
 
     def numeric(self, *values: Any) -> Any:
         x, l1, l2 = values
-        return l1 * np.abs(x).sum() + l2 * np.sum(x * x)
+        return l1 * np.abs(x).sum() + l2 * np.sum(squared_sizes(x))
 
     def expand(self, *args: Any, **options: Any) -> Expression:
         x, l1, l2 = args

@@ -10,6 +10,7 @@ import numpy as np
 from proxmodel.atoms.base import (
     Atom,
     Rewrite,
+    squared_sizes,
 )
 from proxmodel.atoms.graph import Graph, Hidden
 from proxmodel.atoms.power import sum_squares
@@ -21,6 +22,7 @@ from proxmodel.expressions import Constraint, Expression, as_expression
 from proxmodel.expressions.base import NONNEG, QUADRATIC
 from proxmodel.expressions.diagonals import trace
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import bmat, reshape, square_matrix
 from proxmodel.linops import Array
 
@@ -28,9 +30,9 @@ _SINGULAR = 1e-9  # an eigenvalue within a solver's tolerance of 0, relative to 
 
 
 class matrix_frac(Graph):
-    """tr(XᵀP⁻¹X), for a vector or matrix X. It constrains P to be symmetric and semidefinite."""
+    """tr(XᴴP⁻¹X), for a vector or matrix X. It constrains P to be Hermitian and semidefinite."""
 
-    title, range_signs = "matrix_frac", NONNEG
+    title, range_signs, takes_complex = "matrix_frac", NONNEG, 2
     formula = Formula("tr(XᵀP⁻¹X)", r"\operatorname{tr}(X^\top P^{-1} X)")
     examples = (
         "matrix_frac(x[:4], X)",
@@ -43,7 +45,7 @@ class matrix_frac(Graph):
         if X.ndim not in (1, 2) or X.shape[0] != P.shape[0]:
             raise ShapeError(f"matrix_frac of {X}, of shape {X.shape}, with P of shape {P.shape}.")
         if P.constant and not P.parametric and not X.constant:
-            _InverseRoot(P).array()
+            _require_definite(P, P.array())
         self.degree = QUADRATIC if P.constant else None
         super().__init__((X, P), ())
 
@@ -52,14 +54,21 @@ class matrix_frac(Graph):
         if not np.isfinite(P).all():
             return np.float64(np.nan)
         if _is_definite(P):
-            return np.sum(X * np.linalg.solve(P, X))
+            return np.sum(X.conj() * np.linalg.solve(P, X))
         # On the edge of the domain, X must lie in the range of P.
-        spectrum, vectors = np.linalg.eigh((P + P.T) / 2)
-        squares, floor = ((vectors.T @ X) ** 2).sum(1), _SINGULAR * spectrum[-1]
+        spectrum, vectors = np.linalg.eigh((P + P.T.conj()) / 2)
+        squares, floor = squared_sizes(vectors.T.conj() @ X).sum(1), _SINGULAR * spectrum[-1]
         kept = spectrum > floor
         if spectrum[0] < -floor or squares[~kept].sum() > _SINGULAR * squares.sum():
             return np.float64(np.inf)
         return np.sum(squares[kept] / spectrum[kept])
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        X, P = pairs
+        if P.is_real:
+            first, *rest = (matrix_frac(part, P.real) for part in X.parts())
+            return sum(rest, start=first)
+        return matrix_frac(X.column_form(), P.matrix_form())
 
     def simplify(self) -> Rewrite | None:
         X, P = self.args
@@ -82,10 +91,15 @@ class matrix_frac(Graph):
 
 def _is_definite(P: Array) -> bool:
     try:
-        np.linalg.cholesky((P + P.T) / 2)
+        np.linalg.cholesky((P + P.T.conj()) / 2)
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _require_definite(P: Expression, value: Array) -> None:
+    if not _is_definite(value):
+        raise DataError(f"The matrix {P} of matrix_frac is not positive definite.")
 
 
 class _InverseRoot(Atom):
@@ -98,8 +112,7 @@ class _InverseRoot(Atom):
 
     def numeric(self, *values: Any) -> Any:
         P = values[0]
-        if not _is_definite(P):
-            raise DataError(f"The matrix {self.args[0]} of matrix_frac is not positive definite.")
+        _require_definite(self.args[0], P)
         # For the symmetric part S = LLᵀ of P, that of P⁻¹ is P⁻ᵀSP⁻¹.
         return np.linalg.solve(P.T, np.linalg.cholesky((P + P.T) / 2)).T
 

@@ -15,6 +15,7 @@ from proxmodel.atoms.base import (
     Limit,
     Reduction,
     Rewrite,
+    squared_sizes,
 )
 from proxmodel.atoms.order import Max
 from proxmodel.atoms.piecewise import Abs, weighted
@@ -28,6 +29,7 @@ from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG, PIECEWISE_LINEAR, builds
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import (
     Stack,
     hstack,
@@ -41,7 +43,10 @@ from proxmodel.linops import (
 
 
 class _Norm(Reduction):
-    slope, range_signs = AWAY_FROM_ZERO, NONNEG
+    slope, range_signs, takes_complex = AWAY_FROM_ZERO, NONNEG, 1
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return self.rebuild([pairs[0].magnitudes()])
 
 
 @builds("norm1")
@@ -87,8 +92,9 @@ class norm1(_Norm):
         return "norm1", weighted(self.args[0], self.per_entry(weights))
 
 
+@builds("euclidean norm")
 class Norm2(_Norm):
-    """√Σ xᵢ², over all entries or along an axis."""
+    """√Σ |xᵢ|², over all entries or along an axis."""
 
     title = "norm2"
     squared: type[Atom] | None = sum_squares
@@ -96,7 +102,10 @@ class Norm2(_Norm):
     examples = ("norm2(x)", "norm(X, 2, axis=0)", "norm(X, 'fro')", "mixed_norm(X, 2, 1)")
 
     def numeric(self, *values: Any) -> Any:
-        return np.sqrt(np.sum(values[0] * values[0], **self.options))
+        return np.sqrt(np.sum(squared_sizes(values[0]), **self.options))
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return pairs[0].reduced_with(self)
 
     def function(self, weights: Weights) -> Function:
         return functions.GroupNorm(self.blocks, weights)

@@ -31,6 +31,7 @@ from proxmodel.expressions.arithmetic import Add, Multiply
 from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, PIECEWISE_LINEAR, builds
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import (
     broadcast_to,
     vec,
@@ -49,6 +50,10 @@ class Abs(Entrywise):
     title, slope, range_signs = "abs", AWAY_FROM_ZERO, NONNEG
     formula, notation = Formula("|x|", "|x|"), r"\left|#\right|"
     examples = ("abs(x)",)
+    takes_complex = 1
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return pairs[0].magnitudes()
 
     def numeric(self, *values: Any) -> Any:
         return np.abs(values[0])

@@ -18,6 +18,7 @@ from proxmodel.composite import Formula, Function
 from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import INCREASING, NONNEG
+from proxmodel.expressions.pairs import Pair
 from proxmodel.functions import PowerMean
 
 
@@ -31,6 +32,7 @@ class Pnorm(Reduction):
     def __init__(self, x: Any, p: float, axis: Any = None, keepdims: bool = False) -> None:
         self.p = p
         self.bend, self.slope = (1, AWAY_FROM_ZERO) if p > 1 else (-1, INCREASING)
+        self.takes_complex = int(p > 1)
         super().__init__(x, axis, keepdims)
         self.options = {"p": p, **self.options}
 
@@ -38,8 +40,12 @@ class Pnorm(Reduction):
         if not values[0].size:
             return np.zeros(self.shape)
         x, norms = np.ravel(values[0]), PowerMean(self.blocks, 1.0, self.p)
+        x = x if self.args[0].is_real() else np.abs(x)
         outside = norms.blocks.any(snapped(x) < 0) & (self.p < 1)
         return np.where(outside, -np.inf, norms.means(x)).reshape(self.shape)
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return self.rebuild([pairs[0].magnitudes()])
 
     def function(self, weights: Weights) -> Function:
         return PowerMean(self.blocks, weights, self.p)

@@ -14,6 +14,7 @@ from proxmodel.atoms.base import (
     Reduction,
     Rewrite,
     snapped,
+    squared_sizes,
     unaliased,
 )
 from proxmodel.atoms.exponential import exp, log
@@ -28,6 +29,7 @@ from proxmodel.expressions.arithmetic import Negate, Scaling
 from proxmodel.expressions.base import DECREASING, INCREASING, NONNEG, QUADRATIC, builds
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.expressions.rearrange import (
     Stack,
@@ -135,8 +137,10 @@ def power(x: Any, p: Any, max_denom: int = 1024, approx: bool = True) -> Express
     x, p = as_expression(x), as_expression(p)
     if x.constant and not p.constant:
         return exp(log(x) * p)
-    if not p.constant or p.parametric or p.size != 1:
-        raise UnsupportedError(f"The exponent {p} must be one fixed number: it sets the curvature.")
+    if not p.constant or p.parametric or p.size != 1 or p.is_complex():
+        raise UnsupportedError(
+            f"The exponent {p} must be one fixed real number: it sets the curvature."
+        )
     exponent = p.array().item()
     if exponent in (0, 1):
         return x if exponent else trusted(np.ones(x.shape))
@@ -160,18 +164,22 @@ def inv_pos(x: Any) -> Expression:
 
 @builds("sum_squares")
 class sum_squares(Reduction):
-    """Σ xᵢ², over all entries or along an axis."""
+    """Σ |xᵢ|², over all entries or along an axis."""
 
     degree = QUADRATIC
     title, slope, range_signs, is_total = "sum_squares", AWAY_FROM_ZERO, NONNEG, True
     formula, notation = Formula("Σ xᵢ²", r"\sum_i x_i^2"), r"\left\|#\right\|_2^2"
     examples = ("sum_squares(x)", "sum_squares(X, axis=0)")
+    takes_complex = 1
 
     def __init__(self, expr: Any, axis: Any = None, keepdims: bool = False) -> None:
         super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
 
     def numeric(self, *values: Any) -> Any:
-        return np.sum(values[0] * values[0], **self.options)
+        return np.sum(squared_sizes(values[0]), **self.options)
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return pairs[0].reduced_with(self)
 
     def function(self, weights: Weights) -> Function:
         return functions.Squares(self.args[0].size, self.per_entry(weights))

@@ -15,6 +15,7 @@ from proxmodel.atoms.base import (
     Limit,
     Reduction,
     Rewrite,
+    squared_sizes,
     weight_of,
 )
 from proxmodel.atoms.indicators import Indicator
@@ -26,7 +27,8 @@ from proxmodel.errors import DCPError, ShapeError
 from proxmodel.expressions import Expression, Parameter, as_expression
 from proxmodel.expressions.affine import Weights, reduced
 from proxmodel.expressions.arithmetic import Negate, Scaling
-from proxmodel.expressions.base import DECREASING, NONNEG, NONPOS, QUADRATIC, builds
+from proxmodel.expressions.base import COMPLEX, DECREASING, NONNEG, NONPOS, QUADRATIC, builds
+from proxmodel.expressions.complex_parts import conj, real
 from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.definite import (
     extreme_eigenvalues,
@@ -39,7 +41,9 @@ from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.interop import pair_axes
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.matmul import MatMul
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.printing import TIGHT, Printer
+from proxmodel.expressions.real_form import real_form
 from proxmodel.expressions.rearrange import (
     square_matrix,
     take,
@@ -69,17 +73,21 @@ def _declared_bend(P: Expression) -> tuple[int, bool]:
 
 
 class QuadForm(Atom):
-    """xᵀPx for a constant P. Only the symmetric part of P matters, and that is what is checked."""
+    """xᴴPx for a constant P. Only the Hermitian part of P matters, and that is what is checked."""
 
     degree = QUADRATIC
-    title, takes_sparse = "quad_form", True
+    title, takes_sparse, takes_complex = "quad_form", True, 2
     formula = Formula("xᵀPx", r"x^\top P x")
     examples = ("quad_form(x[:2], [[2, 1], [1, 3]])", "quad_form(x[:2], [[-2, 1], [1, -3]])")
     _caches = (*Atom._caches, "_fixed")
 
-    def __init__(self, x: Expression, P: Expression) -> None:
+    def __init__(self, x: Expression, P: Expression, like: QuadForm | None = None) -> None:
+        """`like` is a form whose matrix has the same eigenvalues, and need not be checked twice."""
         self.args = (x, P)
-        self.bend, self.is_promised = _declared_bend(P)
+        self.is_promised: bool
+        self.bend, self.is_promised = (
+            (like.bend, like.is_promised) if like is not None else _declared_bend(P)
+        )
         if not (self.is_promised or P.parametric):
             self.bend = next((sign for sign in (1, -1) if self._passes(self._fixed, sign)), None)
             self.is_promised = True
@@ -90,7 +98,8 @@ class QuadForm(Atom):
 
     def _symmetric(self) -> Matrix:
         P = self.args[1].matrix()
-        return symmetric_part(as_dense(P) if is_operator(P) else P)
+        P = as_dense(P) if is_operator(P) else P
+        return symmetric_part(real_form(P) if self.args[1].is_complex() else P)
 
     @cached_property
     def _fixed(self) -> Matrix:
@@ -122,7 +131,14 @@ class QuadForm(Atom):
 
     def numeric(self, *values: Any) -> Any:
         x = np.ravel(as_dense(values[0]))
-        return x @ (values[1] @ x)
+        return x.conj() @ (values[1] @ x)
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        x, P = pairs
+        if P.is_real or x.field != COMPLEX:  # the imaginary part of P drops out
+            first, *rest = (QuadForm(part, P.real, self) for part in x.parts())
+            return sum(rest, start=first)
+        return QuadForm(vec(x.stacked, "C"), P.matrix_form(), self)
 
     def function(self, weights: Weights) -> Function:
         matrix = self._convex_matrix()
@@ -166,12 +182,12 @@ class _SquaredLength(sum_squares):
 
 @builds("quad_form")
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
-    """xᵀPx. P must be semidefinite up to rounding; `assume_PSD=True` skips that check."""
+    """xᴴPx. P must be semidefinite up to rounding; `assume_PSD=True` skips that check."""
     x, P = as_expression(x), square_matrix(P, "quad_form")
     if not x.is_vector() or x.size != P.shape[0]:
         raise ShapeError(f"quad_form of {x}, of shape {x.shape}, with a matrix of shape {P.shape}.")
     if x.constant or not P.constant:
-        return MatMul(MatMul(vec(x), P), vec(x))
+        return real(MatMul(MatMul(conj(vec(x)), P), vec(x)))
     return QuadForm(x, psd_wrap(P) if assume_PSD else P)
 
 
@@ -208,9 +224,9 @@ class quadratic(Defined):
 
 
 class quad_over_lin(Reduction):
-    """Σ xᵢ² / y over all entries or along an axis, for a scalar y > 0."""
+    """Σ |xᵢ|² / y over all entries or along an axis, for a scalar y > 0."""
 
-    title, arity, range_signs = "quad_over_lin", 2, NONNEG
+    title, arity, range_signs, takes_complex = "quad_over_lin", 2, NONNEG, 1
     formula = Formula("Σ xᵢ²/y", r"\|x\|_2^2 / y")
     examples = ("quad_over_lin(x, X[0, 0])", "quad_over_lin(X, 2.0, axis=0)")
 
@@ -226,8 +242,11 @@ class quad_over_lin(Reduction):
         return DECREASING if i else self.args[0].signs
 
     def numeric(self, *values: Any) -> Any:
-        top = np.sum(values[0] * values[0], **self.options)
+        top = np.sum(squared_sizes(values[0]), **self.options)
         return np.where(top == 0, 0.0, top / max(values[1].item(), 0.0))
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return pairs[0].reduced_with(self, pairs[1].real)
 
     @cached_property
     def arguments(self) -> tuple[Expression, ...]:  # type: ignore[override]

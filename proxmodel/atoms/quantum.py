@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.atoms.base import Rewrite, snapped
+from proxmodel.atoms.base import Rewrite, snapped, squared_sizes
 from proxmodel.atoms.graph import Graph, Hidden
 from proxmodel.atoms.matrix_frac import matrix_frac
 from proxmodel.atoms.symmetry import symmetry_of
@@ -18,6 +18,7 @@ from proxmodel.expressions import Constraint, Expression
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.matmul import kron
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import bmat, square_matrix
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.subsystems import partial_trace
@@ -30,13 +31,13 @@ _LEAST_NODES, _ROOTS_TRADED = 24, 2
 
 
 class quantum_rel_entr(Graph):
-    """tr X(log X − log Y). It constrains X and Y to be symmetric and semidefinite.
+    """tr X(log X − log Y). It constrains X and Y to be Hermitian and semidefinite.
 
     A solve writes log x as 2ᵏ log x^(1/2ᵏ), and that logarithm as a quadrature with m nodes.
     Raise the k of `quad_approx` for a wider range of eigenvalues. The value is always exact.
     """
 
-    title = "quantum_rel_entr"
+    title, takes_complex = "quantum_rel_entr", 2
     formula = Formula("tr X(log X − log Y)", r"\operatorname{tr} X (\log X - \log Y)")
     examples = (
         "quantum_rel_entr(symmetric_wrap(S[:2, :2]), symmetric_wrap(S[1:, 1:]))",
@@ -55,12 +56,15 @@ class quantum_rel_entr(Graph):
     def numeric(self, *values: Any) -> Any:
         if not np.isfinite(values).all():
             return np.float64(np.nan)
-        (a, V), (b, W) = (np.linalg.eigh((M + M.T) / 2) for M in values)
+        (a, V), (b, W) = (np.linalg.eigh((M + M.T.conj()) / 2) for M in values)
         a, b = snapped(a), snapped(b)
-        shares = a @ (V.T @ W) ** 2  # of X along each eigenvector of Y
+        shares = a @ squared_sizes(V.T.conj() @ W)  # of X along each eigenvector of Y
         if min(a[0], b[0]) < 0 or snapped(np.append(-shares[b == 0], a.sum())).min() < 0:
             return np.float64(np.inf)
         return x_log_x(a).sum() - shares[b > 0] @ np.log(b[b > 0])
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return self.rebuild([pair.matrix_form() for pair in pairs]) / 2
 
     def simplify(self) -> Rewrite | None:
         X, Y = self.args
@@ -89,7 +93,7 @@ class quantum_rel_entr(Graph):
         return [*constraints, 2.0**k * total <= height]
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
-        return cp.quantum_rel_entr(*map(cp.symmetric_wrap, args), **self.options)
+        return cp.quantum_rel_entr(*map(cp.hermitian_wrap, args), **self.options)
 
 
 def quantum_cond_entr(

@@ -20,6 +20,7 @@ from proxmodel.expressions import Expression, as_expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import (
     square_matrix,
 )
@@ -29,7 +30,7 @@ from proxmodel.linops import (
 
 
 class _OfSingularValues(Atom):
-    range_signs = NONNEG
+    range_signs, takes_complex = NONNEG, 1
     nuclear: bool
 
     def __init__(self, A: Any) -> None:
@@ -43,6 +44,10 @@ class _OfSingularValues(Atom):
         if not np.isfinite(values[0]).all():
             return np.float64(np.nan)
         return np.linalg.norm(values[0], "nuc" if self.nuclear else 2)
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        norm = self.rebuild([pairs[0].matrix_form()])
+        return norm / 2 if self.nuclear else norm
 
     def sublevel(self, bound: Array) -> Function:
         return functions.SpectralBall(self.matrix_shape, bound.item(), self.nuclear)
@@ -85,6 +90,9 @@ class lambda_max(OfSymmetric):
     def numeric(self, *values: Any) -> Any:
         return eigenvalues(values[0])[..., -1]
 
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return lambda_max(pairs[0].matrix_form())
+
     def function(self, weights: Weights) -> Function:
         return functions.LargestEigenvalue(self.args[0].shape[0], weight_of(weights))
 
@@ -95,6 +103,7 @@ class lambda_min(Defined):
     title, formula = "lambda_min", Formula("λₙ(X)", r"\lambda_n(X)")
     prox_text = "Q diag(max(λ, ν)) Qᵀ, for V = Q diag(λ) Qᵀ and Σ max(ν − λᵢ, 0) = w/u"
     examples = ("lambda_min(X)",)
+    takes_complex = 1
 
     def __init__(self, X: Any) -> None:
         super().__init__(X)
@@ -107,9 +116,9 @@ class lambda_min(Defined):
 
 
 class log_det(Atom):
-    """log det A, for a matrix whose symmetric part is positive definite."""
+    """log det A, for a matrix whose Hermitian part is positive definite."""
 
-    title, bend, keeps_definite = "log_det", -1, True
+    title, bend, keeps_definite, takes_complex = "log_det", -1, True, 1
     formula, notation = Formula("log det X", r"\log\det X"), r"\log\det\left(#\right)"
     examples = ("log_det(X)",)
 
@@ -118,9 +127,13 @@ class log_det(Atom):
 
     def numeric(self, *values: Any) -> Any:
         try:
-            return 2 * np.log(np.linalg.cholesky((values[0] + values[0].T) / 2).diagonal()).sum()
+            root = np.linalg.cholesky((values[0] + values[0].T.conj()) / 2)
         except np.linalg.LinAlgError:
             return np.float64(-np.inf)
+        return 2 * np.log(root.diagonal().real).sum()
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return log_det(pairs[0].matrix_form()) / 2
 
     def function(self, weights: Weights) -> Function:
         return functions.NegLogDet(self.args[0].shape[0], weight_of(weights))

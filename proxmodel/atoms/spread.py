@@ -21,7 +21,7 @@ from proxmodel.expressions.reductions import mean
 
 
 class _Spread(Defined):
-    is_reduction, range_signs = True, NONNEG
+    is_reduction, range_signs, takes_complex = True, NONNEG, 1
 
     def __init__(self, x: Any, axis: Any = None, keepdims: bool = False, ddof: float = 0) -> None:
         x = as_expression(x)

@@ -28,14 +28,16 @@ def symmetry_of(A: Expression) -> list[Constraint]:
 
 
 def eigenvalues(matrices: Array) -> Array:
-    """Those of the symmetric part of each matrix, rising along the last axis."""
+    """Those of the Hermitian part of each matrix, rising along the last axis."""
     if not np.isfinite(matrices).all():
         return np.full(matrices.shape[:-1], np.nan)
-    return np.linalg.eigvalsh(matrices + np.swapaxes(matrices, -1, -2)) / 2
+    return np.linalg.eigvalsh(matrices + np.swapaxes(matrices, -1, -2).conj()) / 2
 
 
 class OfSymmetric(Atom):
-    """A function of a matrix that it constrains to be symmetric, or of each one in a batch."""
+    """A function of a matrix that it constrains to be Hermitian, or of each one in a batch."""
+
+    takes_complex = 1
 
     def __init__(self, A: Any) -> None:
         A = as_expression(A)

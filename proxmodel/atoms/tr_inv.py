@@ -14,9 +14,12 @@ from proxmodel.atoms.base import (
 from proxmodel.atoms.reading import plain
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
+from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.base import NONNEG
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
+from proxmodel.expressions.real_form import real_form
 from proxmodel.expressions.rearrange import square_matrix
 from proxmodel.functions.spectral import OfEigenvalues
 from proxmodel.linops import Array, Implicit, Symmetric
@@ -74,17 +77,22 @@ class TraceInverse(OfEigenvalues):
 
 
 class tr_inv(Atom):
-    """tr X⁻¹, of the symmetric part of X, which must be positive definite."""
+    """tr X⁻¹, of the Hermitian part of X, which must be positive definite."""
 
     title, range_signs, keeps_definite = "tr_inv", NONNEG, True
     formula = Formula("tr X⁻¹", r"\operatorname{tr} X^{-1}")
     examples = ("tr_inv(X)",)
+    takes_complex = 1
 
     def __init__(self, X: Any) -> None:
         super().__init__((square_matrix(X, self.title),), ())
 
     def numeric(self, *values: Any) -> Any:
-        return self.function(1.0).values(np.ravel(values[0]))[0]
+        X, weight = (values[0], 1.0) if self.args[0].is_real() else (real_form(values[0]), 0.5)
+        return TraceInverse(len(X), weight).values(np.ravel(X))[0]
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return tr_inv(pairs[0].matrix_form()) / 2
 
     def function(self, weights: Weights) -> Function:
         return TraceInverse(self.args[0].shape[0], weight_of(weights))

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.atoms.base import (
     Defined,
+    squared_sizes,
 )
 from proxmodel.atoms.norms import Norm2, norm1
 from proxmodel.composite import Formula
@@ -40,12 +41,13 @@ class tv(Defined):
             raise ShapeError(f"tv needs two or more entries along one or two axes, not {shape}.")
         if args and (len(shape) == 1 or any(channel.shape != shape for channel in channels)):
             raise ShapeError("The channels of tv must be matrices of one shape.")
+        self.takes_complex = len(channels)
         super().__init__(*channels)
 
     def numeric(self, *values: Any) -> Any:
         if values[0].ndim == 1:
             return np.abs(np.diff(values[0])).sum()
-        return np.sqrt(sum(step * step for step in _steps(values))).sum()
+        return np.sqrt(sum(squared_sizes(step) for step in _steps(values))).sum()
 
     def expand(self, *args: Any, **options: Any) -> Expression:
         if args[0].ndim == 1:
@@ -60,7 +62,7 @@ def _steps(channels: Sequence[Any]) -> list[Any]:
 class GraphVariation(Defined):
     """Σ wₑ|xᵢ − xⱼ| over the edges e = (i, j)."""
 
-    title = "graph_tv"
+    title, takes_complex = "graph_tv", 1
     formula = Formula("Σ wᵢⱼ|xᵢ − xⱼ| over edges", r"\sum_{(i,j)} w_{ij} |x_i - x_j|")
     prox_text = "none"
     examples = ("graph_tv(x, networkx.cycle_graph(6))",)

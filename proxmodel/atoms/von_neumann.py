@@ -17,8 +17,10 @@ from proxmodel.atoms.reading import plain
 from proxmodel.atoms.symmetry import OfSymmetric, eigenvalues
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
+from proxmodel.expressions import Expression
 from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.foreign import reads
+from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import square_matrix
 from proxmodel.functions.roots import EDGE
 from proxmodel.functions.spectral import OfEigenvalues
@@ -69,13 +71,16 @@ class von_neumann_entr(OfSymmetric):
 
     def numeric(self, *values: Any) -> Any:
         spectrum = eigenvalues(values[0])
-        return entr(self.args[0]).numeric(spectrum).sum()
+        return entr(0.0).numeric(spectrum).sum()
+
+    def of_pairs(self, *pairs: Pair) -> Expression:
+        return von_neumann_entr(pairs[0].matrix_form()) / 2
 
     def function(self, weights: Weights) -> Function:
         return NegMatrixEntropy(self.args[0].shape[0], weight_of(weights))
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
-        return cp.von_neumann_entr(cp.symmetric_wrap(args[0]))
+        return cp.von_neumann_entr(cp.hermitian_wrap(args[0]))
 
 
 reads("von_neumann_entr")(plain(von_neumann_entr))

@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.atoms.base import Atom
+from proxmodel.atoms.base import Atom, Defined
 from proxmodel.atoms.indicators import Indicator, flatten_constraints
 from proxmodel.bridge.optional import load_cvxpy
 from proxmodel.errors import ParameterError, UnsupportedError
 from proxmodel.expressions import Constant, Constraint, Expression, Parameter, Variable
 from proxmodel.expressions.affine import block_labels
+from proxmodel.expressions.complex_parts import imag, real
 from proxmodel.expressions.data import Data
-from proxmodel.expressions.rearrange import Rearrange
+from proxmodel.expressions.pairs import Pair
+from proxmodel.expressions.rearrange import Rearrange, swapaxes, take
 from proxmodel.expressions.traverse import post_order
+
+_COMPLEX_IN_CVXPY = ("abs", "norm1", "norm2", "norm_inf", "pnorm", "normNuc", "sigma_max")
 
 
 def to_cvxpy(problem: Any) -> Any:
@@ -78,6 +82,8 @@ class Export:
             return _parameter(cp, node)
         if isinstance(node, Variable):
             return self._variable(node)
+        if (respelled := _respelled(node)) is not None:
+            return self._translate([respelled])[0]
         args = [self._twins[arg] for arg in node.args]
         twin = _operation(cp, node, args)
         if not node.linear and (node.convex > twin.is_convex() or node.concave > twin.is_concave()):
@@ -94,12 +100,24 @@ class Export:
     def _variable(self, variable: Variable) -> Any:
         bounds = variable.attributes.get("bounds", ())
         if len(variable.attributes) > 1 or any(b is not None and b.parametric for b in bounds):
-            twin = self._cp.Variable(variable.shape, variable.name(), **variable.packing)
+            kept = variable.packing if variable.is_real() else self._complex_attribute(variable)
+            twin = self._cp.Variable(variable.shape, variable.name(), **kept)
             self._pending += variable.domain
         else:
             twin = variable.to_cvxpy(self._cp, ())
         self.variables[variable] = twin
         return twin
+
+    def _complex_attribute(self, variable: Variable) -> dict[str, bool]:
+        """The one attribute that CVXPY keeps of a complex variable. Constraints say the rest."""
+        if variable.attributes.hermitian:
+            return {"hermitian": True}
+        if variable.symmetric:
+            self._pending.append(variable == swapaxes(variable, -1, -2))
+        elif variable.packed:
+            zeros = np.delete(variable.positions, variable.stored_positions())
+            self._pending += [take(variable, zeros) == 0.0] * bool(len(zeros))
+        return {"imag" if variable.is_imag() else "complex": True}
 
 
 def _parameter(cp: Any, parameter: Parameter) -> Any:
@@ -110,6 +128,22 @@ def _parameter(cp: Any, parameter: Parameter) -> Any:
     # We have checked the value. CVXPY's check has an absolute tolerance, which large data fails.
     twin.save_value(None if parameter.data is None else np.array(parameter.array()))
     return twin
+
+
+def _respelled(node: Expression) -> Expression | None:
+    """An atom of complex arguments in other terms, unless CVXPY takes it in all its forms."""
+    if not isinstance(node, Atom) or all(arg.is_real() for arg in node.args):
+        return None
+    if isinstance(node, Defined):
+        return node.expansion
+    if node.title in _COMPLEX_IN_CVXPY or (node.title == "sum_squares" and _is_plain_total(node)):
+        return None
+    pairs = [Pair(arg) if arg.is_real() else Pair(real(arg), imag(arg)) for arg in node.args]
+    return node.of_pairs(*pairs)
+
+
+def _is_plain_total(node: Expression) -> bool:
+    return not node.shape and node.args[0].ndim == 1 and not node.args[0].is_imag()
 
 
 def _operation(cp: Any, node: Expression, args: list[Any]) -> Any:

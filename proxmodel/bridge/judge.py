@@ -36,7 +36,8 @@ class Judge:
     def values(self, x: Array) -> dict[Any, Any]:
         """Each variable's value at x."""
         parts = np.split(x, np.cumsum([variable.size for variable in self.variables]))
-        return {v: part.reshape(v.shape) for v, part in zip(self.variables, parts, strict=False)}
+        pairs = zip(self.variables, parts, strict=False)
+        return {v: (part.real if v.is_real() else part).reshape(v.shape) for v, part in pairs}
 
     def _evaluate(self, roots: list[Any], x: Array) -> list[Array]:
         known = self.values(x) | dict.fromkeys(self._indicators, np.float64(0.0))

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from proxmodel.atoms.cone import Cone
 from proxmodel.errors import DataError, ParameterError
 from proxmodel.expressions import Constraint, Parameter, Variable
+from proxmodel.expressions.attributes import COMPLEX_ATTRIBUTES
 from proxmodel.expressions.data import as_dense
 
 
@@ -50,7 +51,8 @@ class Links:
 
     def computed(self, node: Any) -> Parameter:
         """A parameter that stands for a function of CVXPY's parameters."""
-        self.computed_data.append(Link(Parameter(node.shape, **_signs(node)), [node]))
+        ours = Parameter(node.shape, complex=bool(node.is_complex()), **_signs(node))
+        self.computed_data.append(Link(ours, [node]))
         return self.computed_data[-1].ours
 
     def constraint(self, node: Any, ours: list[Constraint]) -> list[Constraint]:
@@ -70,12 +72,7 @@ class Links:
             if value is None or not _is_equal(value, parameter.numeric()):
                 parameter.value = value
         for variable, (theirs, *_) in self.variables.values():
-            value = _value(theirs)
-            value = (
-                None if value is None else np.array(as_dense(value), float).reshape(variable.shape)
-            )
-            is_usable = value is not None and np.isfinite(value).all()
-            variable.save_value(value if is_usable else None)
+            variable.save_value(_starting_value(theirs, variable))
 
     def write_values(self, has_point: bool) -> dict[int, Any]:
         """Copy our variables' values into CVXPY's, and return them by id."""
@@ -99,7 +96,7 @@ class Links:
 
 
 # A parameter's other attributes matter only through the sign that they imply.
-_OF_PARAMETERS = ("PSD", "NSD", "diag", "sparsity", "integer", "boolean")
+_OF_PARAMETERS = ("PSD", "NSD", "diag", "sparsity", "integer", "boolean", *COMPLEX_ATTRIBUTES)
 
 
 def _attributes(leaf: Any) -> dict[str, Any]:
@@ -108,6 +105,8 @@ def _attributes(leaf: Any) -> dict[str, Any]:
 
 
 def _signs(node: Any) -> dict[str, Any]:
+    if node.is_complex():
+        return {}
     return {"nonneg": bool(node.is_nonneg()), "nonpos": bool(node.is_nonpos())}
 
 
@@ -123,6 +122,14 @@ def _join(link: Link, node: Any) -> Any:
 
 def _value(node: Any) -> Any:
     return node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+
+
+def _starting_value(theirs: Any, ours: Variable) -> Any:
+    if (value := _value(theirs)) is None:
+        return None
+    value = np.asarray(value.toarray() if sp.issparse(value) else value).reshape(ours.shape)
+    value = value.real.astype(float) if ours.is_real() else value.astype(complex)
+    return value if np.isfinite(value).all() else None
 
 
 def _in_cvxpys_form(theirs: Any, value: Any) -> Any:

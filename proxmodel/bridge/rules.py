@@ -87,10 +87,6 @@ def _product(node: Any, a: Expression, b: Expression) -> Expression:
     return a @ b if a.shape and b.shape else a * b
 
 
-def _same(node: Any, x: Expression) -> Expression:
-    return x
-
-
 _RULES: dict[str, Rule] = {
     "AddExpression": _add,
     "NegExpression": _negate,
@@ -110,7 +106,6 @@ _RULES: dict[str, Rule] = {
     "cumsum": lambda node, x: reductions.cumsum(x, node.axis),
     "convolve": plain(reductions.convolve),
     "kron": plain(matmul.kron),
-    "conj": _same,
     "nonneg_wrap": lambda node, x: Signed(x, NONNEG),
     "nonpos_wrap": lambda node, x: Signed(x, NONPOS),
 }

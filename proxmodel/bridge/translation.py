@@ -22,7 +22,8 @@ from proxmodel.expressions import (
     Minimize,
 )
 from proxmodel.expressions.base import NONNEG, NONPOS
-from proxmodel.expressions.data import ingest
+from proxmodel.expressions.complex_parts import real
+from proxmodel.expressions.data import ingest_complex
 from proxmodel.expressions.rearrange import reshape
 from proxmodel.expressions.traverse import post_order
 
@@ -112,7 +113,7 @@ def _text(node: Any) -> str:
 
 
 def _constant(value: Any) -> Constant:
-    return Constant(ingest(value, infinite=True))
+    return Constant(ingest_complex(value, infinite=True))
 
 
 def _operation(node: Any, args: list[Any]) -> Expression:
@@ -130,6 +131,8 @@ def _operation(node: Any, args: list[Any]) -> Expression:
         signs = [_signs(theirs) for theirs in node.args] + [0] * len(args)
         signed = [Signed(a, s) if s and s & ~a.signs else a for a, s in zip(args, signs)]  # noqa: B905
         ours = rule(node, *signed)
+    if ours.has_complex and ours.is_complex() and node.is_real():  # by a promise that we dropped
+        ours = real(ours)
     return ours if ours.shape == node.shape else reshape(ours, node.shape)
 
 

@@ -8,7 +8,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from proxmodel.errors import ShapeError
-from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, Expression, Shape, flip
+from proxmodel.expressions.base import (
+    COMPLEX,
+    IMAGINARY,
+    INCREASING,
+    NONNEG,
+    NONPOS,
+    REAL,
+    Expression,
+    Shape,
+    flip,
+)
 from proxmodel.linops import Array, Gather, LinOp, compose
 
 Weights: TypeAlias = Any  # one float for all entries, or a flat array with one for each
@@ -45,6 +55,12 @@ class Affine(Expression):
             signs &= arg.signs
         return signs
 
+    def derive_field(self) -> int:
+        field = 0
+        for arg in self.args:
+            field |= arg.field
+        return field
+
 
 class Bilinear(Affine):
     """A product. It is affine if one factor is constant."""
@@ -62,6 +78,10 @@ class Bilinear(Affine):
         if NONNEG | NONPOS in (left, right):
             return NONNEG | NONPOS
         return right if left == NONNEG else flip(right) if left == NONPOS else 0
+
+    def derive_field(self) -> int:
+        left, right = self.args[0].field, self.args[1].field
+        return COMPLEX if COMPLEX in (left, right) else REAL if left == right else IMAGINARY
 
     def why_not_dcp(self) -> str:
         return (

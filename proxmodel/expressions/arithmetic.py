@@ -70,6 +70,8 @@ class Add(Affine):
         self.parametric = a.parametric or b.parametric
         if a.remote or b.remote:
             self.remote = True
+        if a.has_complex or b.has_complex:
+            self.has_complex, self.field = True, a.field | b.field
 
     def _extended(self, term: Expression) -> list[Expression]:
         shared = self._shared

@@ -9,16 +9,16 @@ import scipy.sparse as sp
 
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.expressions.base import NONNEG, NONPOS, Expression, Shape, as_expression
-from proxmodel.expressions.data import Data, as_dense, is_operator
+from proxmodel.expressions.data import Data, as_dense, is_finite, is_operator
 from proxmodel.expressions.definite import extreme_eigenvalues, is_semidefinite, symmetric_part
+from proxmodel.expressions.real_form import real_form
 from proxmodel.linops import Array
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD")
 _WHOLE = ("integer", "boolean")
-_KNOWN = frozenset(
-    ("nonneg", "nonpos", "pos", "neg", "bounds", "diag", "sparsity", *_SYMMETRIC, *_WHOLE)
-)
-_COMPLEX = frozenset(("complex", "imag", "hermitian"))
+_ORDERED = ("nonneg", "nonpos", "pos", "neg", "bounds", *_WHOLE)  # these need real numbers
+COMPLEX_ATTRIBUTES = ("complex", "imag", "hermitian")
+_KNOWN = frozenset(("diag", "sparsity", *_ORDERED, *_SYMMETRIC, *COMPLEX_ATTRIBUTES))
 
 # How far CVXPY lets a value miss. Such a value is accepted, and moved onto its set.
 _ENTRY_SLACK = 1e-10
@@ -39,7 +39,7 @@ class Attributes(dict[str, Any]):
         return attributes
 
     def __missing__(self, key: str) -> Any:
-        if key not in _KNOWN | _COMPLEX:
+        if key not in _KNOWN:
             raise KeyError(key)
         return None if key == "bounds" else False
 
@@ -51,8 +51,18 @@ class Attributes(dict[str, Any]):
 
     @property
     def symmetric(self) -> bool:
-        """Whether it is symmetric, PSD or NSD."""
-        return not self.keys().isdisjoint(_SYMMETRIC)
+        """Whether it is symmetric, or real and PSD or NSD."""
+        return not (self.keys().isdisjoint(_SYMMETRIC) or self.hermitian)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it is complex, imag or hermitian."""
+        return "complex" in self or "imag" in self or "hermitian" in self
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether it is hermitian, or complex and PSD or NSD."""
+        return "hermitian" in self or ("complex" in self and ("PSD" in self or "NSD" in self))
 
     def pattern(self, shape: Shape) -> Array | None:
         """The sorted flat positions that may be nonzero; None if all may."""
@@ -83,13 +93,15 @@ def check_declaration(leaf: Any) -> None:
     """Refuse attributes that do not fit the leaf, and put the others in their standard form."""
     attributes, shape = leaf.attributes, leaf.shape
     for key in attributes:
-        if key in _COMPLEX or (key in _WHOLE and leaf.is_variable):
+        if key in _WHOLE and leaf.is_variable:
             raise UnsupportedError(
                 f"{leaf} is declared {key}, which proxmodel does not support. "
-                "It solves convex models of real, continuous variables; CVXPY has the rest."
+                "It solves convex models of continuous variables; CVXPY has the rest."
             )
         if key not in _KNOWN:
             raise DataError(f"{key!r} is not an attribute. Choose from {sorted(_KNOWN)}.")
+    if attributes.is_complex:
+        _check_complex(leaf)
     if attributes.symmetric + ("diag" in attributes) + ("sparsity" in attributes) > 1:
         raise DataError(f"{leaf} can be only one of diag, sparsity, and symmetric, PSD or NSD.")
     is_square = len(shape) > 1 and shape[-1] == shape[-2]
@@ -101,6 +113,20 @@ def check_declaration(leaf: Any) -> None:
             attributes[key] = _coordinates(leaf, key)
     if "bounds" in attributes:
         _check_bounds(leaf)
+
+
+def _check_complex(leaf: Any) -> None:
+    attributes, shape = leaf.attributes, leaf.shape
+    kind, excluded = "complex", list(_ORDERED)
+    if "imag" in attributes:
+        kind, excluded = "imag", [*excluded, "hermitian", "PSD", "NSD"]
+    elif attributes.hermitian:
+        kind, excluded = "hermitian", [*excluded, "symmetric", "diag", "sparsity"]
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ShapeError(f"{leaf} is hermitian, so it must be square, not {shape}.")
+    for key in excluded:
+        if key in attributes:
+            raise DataError(f"{leaf} cannot be both {kind} and {key}. Write a constraint instead.")
 
 
 def _coordinates(leaf: Any, key: str) -> tuple[Array, ...]:
@@ -136,6 +162,8 @@ def _bound(leaf: Any, raw: Any) -> Expression | None:
     if raw is None:
         return None
     bound = as_expression(raw, infinite=True)
+    if bound.is_complex():
+        raise DataError(f"The bound {bound} of {leaf} is complex. Bounds must be real.")
     if not bound.constant:
         raise DataError(f"The bound {bound} of {leaf} has a variable. Write a constraint.")
     if bound.shape in ((), leaf.shape):
@@ -150,13 +178,45 @@ def _bound(leaf: Any, raw: Any) -> Expression | None:
 
 def project(attributes: Attributes, value: Array) -> Array:
     """The nearest allowed value. A cone that is declared with bounds is projected on last."""
+    value = _nearest_in_field(attributes, value)
     if attributes.symmetric:
         value = (value + np.swapaxes(value, -1, -2)) / 2
-    value = np.clip(_rounded(attributes, value), *attributes.ends())
+    if not attributes.is_complex:
+        value = np.clip(_rounded(attributes, value), *attributes.ends())
     value = _on_pattern(attributes, value)
     for sign in _cones(attributes):
         value = sign * _nearest_semidefinite(sign * value)
     return value
+
+
+def _nearest_in_field(attributes: Attributes, value: Any) -> Any:
+    if attributes.hermitian:
+        mirrored = value.T if value.ndim == 2 else np.swapaxes(value, -1, -2)
+        return (value + mirrored.conj()) / (2 + 0j)
+    if "imag" in attributes:
+        return value.imag * np.complex128(1j)
+    return value.astype(complex, copy=False) if attributes.is_complex else value.real.copy()
+
+
+def in_field(attributes: Attributes, data: Data, role: str) -> Data:
+    """The data as real, imaginary, complex or Hermitian, if it misses that only by rounding."""
+    value = data.value
+    if is_operator(value):
+        if not attributes.is_complex:
+            raise DataError(f"{role} must be real. Declare it with complex=True.")
+        return data
+    if not is_finite(value):
+        raise DataError(f"{role} must be finite. Only a real bound may be infinite.")
+    nearest = _nearest_in_field(attributes, value)
+    rounding = data.epsilon**0.5 if attributes.hermitian else data.epsilon  # as for symmetry
+    if 0 not in value.shape and abs(value - nearest).max() > max(
+        rounding * abs(nearest).max(), _ENTRY_SLACK
+    ):
+        if attributes.hermitian:
+            raise DataError(f"{role} must be Hermitian. Use (M + M.conj().T) / 2.")
+        kind = "imaginary" if attributes.is_complex else "real"
+        raise DataError(f"{role} must be {kind}. Declare it with complex=True.")
+    return data._replace(value=nearest, fingerprint=None)
 
 
 def conforming(attributes: Attributes, data: Data, role: str) -> Data:
@@ -164,6 +224,8 @@ def conforming(attributes: Attributes, data: Data, role: str) -> Data:
     value = data.value
     if len(attributes) == 1 and "nonneg" in attributes and not value.shape and value >= 0:
         return data  # a weight, which a path sets again for every solve
+    if len(attributes) == 1 and "complex" in attributes:
+        return data
     if is_operator(value):
         raise DataError(f"{role} is an operator, so its attributes cannot be checked.")
     if 0 in value.shape:
@@ -181,9 +243,10 @@ def conforming(attributes: Attributes, data: Data, role: str) -> Data:
     if (nearest := _on_pattern(attributes, value)) is not value:
         must = f"{role} must be zero outside its diagonal or pattern."
         value = _settled(value, nearest, data.epsilon, must)
-    if attributes.symmetric and value.ndim == 2:
+    is_mirrored = attributes.symmetric or attributes.hermitian
+    if is_mirrored and value.ndim == 2:
         value = _conforming_matrix(attributes, value, data.epsilon, role)
-    elif attributes.symmetric:
+    elif is_mirrored:
         batch = value.reshape(-1, *value.shape[-2:])
         matrices = [_conforming_matrix(attributes, one, data.epsilon, role) for one in batch]
         value = np.reshape(matrices, value.shape)
@@ -216,7 +279,7 @@ def _on_pattern(attributes: Attributes, value: Any) -> Any:
         return value
     if np.isin(np.ravel_multi_index(value.nonzero(), value.shape), pattern).all():
         return value
-    kept = np.zeros(value.shape)
+    kept = np.zeros(value.shape, value.dtype)
     kept.flat[pattern] = as_dense(value).flat[pattern]
     return kept
 
@@ -229,10 +292,15 @@ def _nearest_semidefinite(matrices: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     if (values >= 0).all():
         return matrices
-    return (vectors * np.maximum(values, 0.0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return (vectors * np.maximum(values, 0.0)[..., None, :]) @ np.swapaxes(vectors, -1, -2).conj()
 
 
 def _conforming_matrix(attributes: Attributes, matrix: Any, epsilon: float, role: str) -> Any:
+    if attributes.hermitian:  # its real form has the same eigenvalues
+        n = matrix.shape[0]
+        real = Attributes({key: True for key in ("PSD", "NSD") if key in attributes})
+        form = _conforming_matrix(real, real_form(matrix), epsilon, role)
+        return form[:n, :n] + 1j * form[n:, :n]
     half = symmetric_part(matrix)
     if half is not matrix:
         slack = max(epsilon**0.5 * abs(half).max(), _ENTRY_SLACK)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from proxmodel.errors import ShapeError, UnsupportedError
+from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.expressions import traverse
 from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.interop import make_libraries_defer
@@ -27,7 +27,9 @@ _PICKLE_DEPTH = 40  # deeper graphs are pickled as flat lists
 NONNEG = INCREASING = 1
 NONPOS = DECREASING = 2
 # What is known of a square matrix is a set of these.
-SYMMETRIC, SKEW, PSD, NSD = 1, 2, 4, 8
+SYMMETRIC, SKEW, PSD, NSD, HERMITIAN = 1, 2, 4, 8, 16
+# The parts of a value that may be nonzero.
+REAL, IMAGINARY, COMPLEX = 1, 2, 3
 
 
 class Degree(NamedTuple):
@@ -98,6 +100,9 @@ class Expression(ModelPart):
     takes_sparse = False  # `numeric` accepts sparse matrices and operators
     labels: tuple[Any, ...] | None = None  # a pandas index, or None, for each axis
     remote = False  # it holds a Dask collection, whose rows stay on the workers
+    field = REAL  # or IMAGINARY or COMPLEX
+    has_complex = False  # it is complex, or something below it is
+    takes_complex = 0  # how many of its first arguments may be complex
     is_variable = False
     _signs: int | None = None
     _caches: tuple[str, ...] = ("positions", "simplified", "_loss")  # left out of a pickle
@@ -116,8 +121,12 @@ class Expression(ModelPart):
             parametric |= arg.parametric
             if arg.remote:
                 self.remote = True
+            if arg.has_complex:
+                self.has_complex = True
             if arg.depth > depth:
                 depth = arg.depth
+        if self.has_complex:
+            self.field = self.derive_field()
         if not self.size:
             constant = linear = True
         bend = self.bend
@@ -150,6 +159,20 @@ class Expression(ModelPart):
         """NONNEG, NONPOS, both or 0, given its arguments' `signs`."""
         return 0
 
+    def derive_field(self) -> int:
+        """REAL, IMAGINARY or COMPLEX, given its arguments' `field`."""
+        for arg in self.args[self.takes_complex :]:
+            if arg.field != REAL:
+                raise DataError(
+                    f"{self.title} is not defined for the complex argument {arg}. "
+                    "Apply it to real, imag or abs of that."
+                )
+        return REAL
+
+    def of_pairs(self, *pairs: Any) -> Expression:
+        """If it `takes_complex`: an equal real expression, given each argument as a `Pair`."""
+        raise NotImplementedError
+
     def show(self, printer: Printer) -> str:
         """Its text or LaTeX."""
         shown = [(k, v) for k, v in self.options.items() if v is not None and v is not False]
@@ -179,7 +202,10 @@ class Expression(ModelPart):
         """NONNEG, NONPOS, both or 0. Found on demand, because it may take a pass over data."""
         if self._signs is None:
             for node in traverse.post_order([self], _unsigned_args):
-                node._signs = node.derive_signs() if node.size else NONNEG | NONPOS
+                if not node.size:
+                    node._signs = NONNEG | NONPOS
+                else:
+                    node._signs = node.derive_signs() if node.field == REAL else 0
         return self._signs or 0
 
     @cached_property
@@ -248,6 +274,17 @@ class Expression(ModelPart):
     def is_zero(self) -> bool:
         return self.signs == NONNEG | NONPOS
 
+    def is_real(self) -> bool:
+        return self.field == REAL
+
+    def is_imag(self) -> bool:
+        """Whether its real part is known to be zero."""
+        return self.field == IMAGINARY
+
+    def is_complex(self) -> bool:
+        """Whether it may have an imaginary part."""
+        return self.field != REAL
+
     def is_scalar(self) -> bool:
         return self.size == 1
 
@@ -261,18 +298,20 @@ class Expression(ModelPart):
         """Whether it is known to equal its transpose. A scalar does."""
         return bool(build("matrix traits", self) & SYMMETRIC)
 
-    is_hermitian = is_symmetric
+    def is_hermitian(self) -> bool:
+        """Whether it is known to equal its conjugate transpose."""
+        return bool(build("matrix traits", self) & HERMITIAN)
 
     def is_skew_symmetric(self) -> bool:
         """Whether it is known to equal minus its transpose."""
         return bool(build("matrix traits", self) & SKEW)
 
     def is_psd(self) -> bool:
-        """Whether it is known to be symmetric and positive semidefinite."""
+        """Whether it is known to be Hermitian and positive semidefinite."""
         return bool(build("matrix traits", self) & PSD)
 
     def is_nsd(self) -> bool:
-        """Whether it is known to be symmetric and negative semidefinite."""
+        """Whether it is known to be Hermitian and negative semidefinite."""
         return bool(build("matrix traits", self) & NSD)
 
     def _roots(self) -> Sequence[Expression]:
@@ -311,6 +350,7 @@ class Expression(ModelPart):
     reshape, flatten = _method("reshape"), _method("vec")
     cumsum, trace = _method("cumsum"), _method("trace")
     std, var, ptp = _method("std"), _method("var"), _method("ptp")
+    conj = conjugate = _method("conj")
 
     def __pos__(self) -> Expression:
         return self
@@ -319,6 +359,11 @@ class Expression(ModelPart):
     def T(self) -> Expression:
         """The transpose."""
         return self if self.ndim < 2 else build("transpose", self)
+
+    @property
+    def H(self) -> Expression:
+        """The conjugate transpose."""
+        return build("conj", self.T)
 
     def __iter__(self) -> Iterator[Expression]:
         if not self.shape:

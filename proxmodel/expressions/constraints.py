@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ class Constraint(ModelPart):
     symbols = ("", "")  # as text and as LaTeX
     needs = ("affine", "affine")  # the curvature of each side
     allows_infinity = False
+    relay: Callable[[Any], None] | None = None  # hands its dual to the constraint it stands for
+    _dual: Any = None
 
     def __init__(self, lhs: Any, rhs: Any) -> None:
         infinite = self.allows_infinity
@@ -31,7 +33,25 @@ class Constraint(ModelPart):
         self.args: tuple[Expression, ...] = (left, right)
         self.shape = broadcast_shape(left, right)
         self.expr: Expression = left - right
-        self.dual_value: Any = None
+        if self.expr.has_complex:
+            self._check_field()
+
+    def _check_field(self) -> None:
+        """Raise a DataError if its sides are complex, and may not be."""
+
+    @property
+    def dual_value(self) -> Any:
+        """Its multiplier; None before a solve."""
+        return None if self._dual is None else self._shown_dual()
+
+    @dual_value.setter
+    def dual_value(self, value: Any) -> None:
+        self._dual = value
+        if self.relay is not None:
+            self.relay(value)
+
+    def _shown_dual(self) -> Any:
+        return self._dual
 
     @property
     def size(self) -> int:
@@ -129,7 +149,7 @@ class Constraint(ModelPart):
 
 @builds("==")
 class Equality(Constraint):
-    """lhs == rhs, entry by entry. Its dual y enters the Lagrangian as yᵀ(lhs − rhs)."""
+    """lhs == rhs, entry by entry. Its dual y enters the Lagrangian as Re yᴴ(lhs − rhs)."""
 
     symbols = ("==", "=")
 
@@ -145,6 +165,13 @@ class Inequality(Constraint):
     """lhs <= rhs, entry by entry. Its dual is nonnegative."""
 
     symbols, needs, allows_infinity = ("<=", r"\le"), ("convex", "concave"), True
+
+    def _check_field(self) -> None:
+        if self.expr.is_complex():
+            raise DataError(
+                f"The inequality {self} is complex, and complex numbers have no order. "
+                "Compare real, imag or abs of its sides."
+            )
 
     def excess(self, lhs: Any, rhs: Any) -> Any:
         with np.errstate(invalid="ignore"):
@@ -162,7 +189,7 @@ class Inequality(Constraint):
 
 @builds(">>")
 class Semidefinite(Constraint):
-    """The symmetric part of lhs − rhs is positive semidefinite, and so is its dual.
+    """The Hermitian part of lhs − rhs is positive semidefinite, and so is its dual.
 
     With more than two axes, that holds for each matrix of the batch.
     """
@@ -183,7 +210,7 @@ class Semidefinite(Constraint):
 
     def excess(self, lhs: Any, rhs: Any) -> Any:
         difference = lhs - rhs
-        twice = np.linalg.eigvalsh(difference + np.swapaxes(difference, -1, -2))
+        twice = np.linalg.eigvalsh(difference + np.swapaxes(difference, -1, -2).conj())
         return np.max(-twice / 2, axis=-1, initial=0.0)
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:

@@ -1,5 +1,7 @@
 """The one door through which data enters a model: it is checked and made clean float64.
 
+Complex data becomes complex128, and is let in only where the caller asks for it.
+
 A model never sees a later edit. Vectors and small matrices are copied. A large clean matrix is
 borrowed, and a fingerprint of it is checked again before each solve.
 """
@@ -16,6 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.errors import DataError, UnsupportedError
+from proxmodel.expressions.real_form import operator_times, real_form
 from proxmodel.linops import MAX_DENSE_ENTRIES, Array, MatrixFree
 
 COPY_LIMIT = 2**16  # entries
@@ -62,6 +65,30 @@ def ingest(raw: Any, role: str = "", infinite: bool = False) -> Data:
     return _dense(array, role, infinite)
 
 
+def ingest_complex(raw: Any, role: str = "", infinite: bool = False) -> Data:
+    """The same as `ingest`, but `raw` may be complex. Complex entries are always copied."""
+    try:
+        return ingest(raw, role, infinite)
+    except _NotReal as refusal:
+        value = raw if sp.issparse(raw) else refusal.value
+    if is_operator(value):
+        role = _called(value, role)
+        return Data(value, _operator(real_form(value), role, "conjugate transpose").epsilon)
+    role = role or _called(value, role)
+    real, imag = ingest(value.real.copy(), role), ingest(value.imag.copy(), role)
+    pandas = sys.modules.get("pandas")
+    is_labelled = pandas is not None and isinstance(raw, pandas.DataFrame | pandas.Series)
+    return Data(
+        real.value + 1j * imag.value, real.epsilon, tuple(raw.axes) if is_labelled else None
+    )
+
+
+class _NotReal(DataError):
+    """The refusal of complex data, which it holds as an array or operator in `value`."""
+
+    value: Any
+
+
 def _is_xarray(value: Any) -> bool:
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(value, xarray.DataArray | xarray.Variable)
@@ -90,7 +117,11 @@ def as_dense(value: Any) -> Any:
             f"This use of a matrix of shape {value.shape} would make it dense, and the limit is "
             f"{MAX_DENSE_ENTRIES:,} entries. Use it only in products with @."
         )
-    return value.toarray() if sp.issparse(value) else MatrixFree(value).matrix()
+    if sp.issparse(value):
+        return value.toarray()
+    if np.iscomplexobj(value):
+        return operator_times(value, np.eye(value.shape[1]))
+    return MatrixFree(value).matrix()
 
 
 def is_finite(value: Any) -> bool:
@@ -159,13 +190,17 @@ def _precision(value: Any, role: str) -> float:
         first = int(np.argmax(value.imag != 0)) if kind == "c" else 0
         where = f": {value.flat[first]}{_position(np.unravel_index(first, value.shape))}"
     what = {"c": "complex numbers", "U": "strings", "S": "strings"}.get(kind, f"{value.dtype}")
-    raise DataError(f"{_called(value, role)} holds {what}{where}. Only real numbers are supported.")
+    complaint = f"{_called(value, role)} holds {what}{where}."
+    if kind != "c":
+        raise DataError(f"{complaint} Only numbers are supported.")
+    refusal = _NotReal(f"{complaint} Only real numbers can stand here.")
+    refusal.value = value
+    raise refusal
 
 
 def _from_objects(array: Array, role: str) -> Array:
     for position, item in np.ndenumerate(array):
-        real = isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal"
-        if not real:
+        if not isinstance(item, numbers.Complex | np.bool_) and type(item).__name__ != "Decimal":
             remedy = "Convert or drop it."
             if hasattr(item, "curvature"):
                 remedy = "Join expressions with hstack or vstack, and write A @ x for A.dot(x)."
@@ -173,9 +208,10 @@ def _from_objects(array: Array, role: str) -> Array:
                 remedy = "It is CVXPY's: build the whole model in one library, or use from_cvxpy."
             raise DataError(
                 f"{_called(array, role)} holds {item!r:.60} ({type(item).__name__})"
-                f"{_position(position)}, which is not a real number. {remedy}"
+                f"{_position(position)}, which is not a number. {remedy}"
             )
-    return array.astype(np.float64)
+    is_complex = any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+    return array.astype(complex if is_complex else np.float64)
 
 
 def _sparse(raw: Any, role: str, infinite: bool) -> Data:
@@ -203,7 +239,7 @@ def _sparse(raw: Any, role: str, infinite: bool) -> Data:
     return Data(matrix, epsilon)
 
 
-def _operator(raw: Any, role: str) -> Data:
+def _operator(raw: Any, role: str, adjoint: str = "transpose") -> Data:
     name = _called(raw, role)
     if 0 in raw.shape:
         return Data(np.zeros(raw.shape))
@@ -217,7 +253,7 @@ def _operator(raw: Any, role: str) -> Data:
         raise DataError(f"{name} returns NaN or inf for a finite vector.")
     scale = np.linalg.norm(forward) + np.linalg.norm(backward)
     if abs(forward @ y - x @ backward) > max(1e-5, 1e3 * epsilon) * scale:
-        raise DataError(f"{name} has an rmatvec that is not the transpose of its matvec.")
+        raise DataError(f"{name} has an rmatvec that is not the {adjoint} of its matvec.")
     return Data(raw, epsilon, None, forward)
 
 

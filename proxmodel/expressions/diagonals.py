@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from proxmodel.errors import DataError
 from proxmodel.expressions.arithmetic import Multiply
 from proxmodel.expressions.base import NONNEG, NONPOS, Expression, as_expression, builds
+from proxmodel.expressions.complex_parts import real
 from proxmodel.expressions.data import is_operator
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import Constant, Declared, trusted
@@ -82,6 +83,14 @@ def _is_plain_product(matrix: Expression) -> bool:
 def trace(expr: Any) -> Expression:
     """Σ Xᵢᵢ, of a square matrix or of each in a batch."""
     expr = square_matrix(expr, "trace", batch=True)
+    if expr.is_complex():  # it is real for a Hermitian matrix, and for a product of two
+        factors = expr.args if isinstance(expr, MatMul) else (expr,)
+        if all(factor.is_hermitian() for factor in factors):
+            return real(_trace(expr))
+    return _trace(expr)
+
+
+def _trace(expr: Expression) -> Expression:
     if _is_plain_product(expr):
         for data, other in (expr.args, expr.args[::-1]):
             if isinstance(data, Constant) and sp.issparse(data.data.value):

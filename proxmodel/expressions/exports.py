@@ -10,6 +10,7 @@ from proxmodel.expressions import (
     Variable,
 )
 from proxmodel.expressions.arithmetic import Multiply as multiply
+from proxmodel.expressions.complex_parts import conj, imag, real
 from proxmodel.expressions.diagonals import diag, trace, upper_tri
 from proxmodel.expressions.einsum import einsum
 from proxmodel.expressions.matmul import kron, matmul, outer, vdot
@@ -47,6 +48,7 @@ __all__ = [
     "bmat",
     "broadcast_to",
     "concatenate",
+    "conj",
     "conv",
     "convolve",
     "cumsum",
@@ -56,6 +58,7 @@ __all__ = [
     "einsum",
     "hermitian_wrap",
     "hstack",
+    "imag",
     "kron",
     "matmul",
     "mean",
@@ -66,6 +69,7 @@ __all__ = [
     "partial_transpose",
     "permute_dims",
     "promote",
+    "real",
     "reshape",
     "scalar_product",
     "skew_symmetric_wrap",

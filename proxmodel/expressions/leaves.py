@@ -12,8 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.errors import DataError, ShapeError
-from proxmodel.expressions.attributes import Attributes, check_declaration, conforming, project
+from proxmodel.expressions.attributes import (
+    Attributes,
+    check_declaration,
+    conforming,
+    in_field,
+    project,
+)
 from proxmodel.expressions.base import (
+    COMPLEX,
+    IMAGINARY,
     NONNEG,
     NONPOS,
     Expression,
@@ -21,10 +29,10 @@ from proxmodel.expressions.base import (
     build,
     builds,
 )
-from proxmodel.expressions.data import Data, as_dense, ingest, is_dask, is_operator
+from proxmodel.expressions.data import Data, as_dense, ingest_complex, is_dask, is_operator
 from proxmodel.expressions.interop import axis_labels, make_libraries_defer
 from proxmodel.expressions.members import serial_numbers
-from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer, visible
+from proxmodel.expressions.printing import PRODUCT, SUM, TIGHT, Printer, visible
 from proxmodel.linops import Array, Gather
 
 
@@ -58,14 +66,18 @@ class Constant(Leaf):
     data: Data
 
     def __init__(self, value: Any, name: str | None = None) -> None:
-        self.data = value if isinstance(value, Data) else ingest(value, visible(name or ""))
+        self.data = value if isinstance(value, Data) else ingest_complex(value, visible(name or ""))
         self.shape, self.labels, self._name = self.data.value.shape, self.data.labels, name
         self.size = 1
         for length in self.shape:
             self.size *= length
+        if (dtype := self.data.value.dtype) is not None and dtype.kind == "c":
+            self.has_complex, self.field = True, _field_of(self.data.value)
 
     @property
     def binding(self) -> int:  # type: ignore[override]
+        if self.has_complex:
+            return TIGHT if self.shape else PRODUCT if self.is_imag() else SUM
         return PRODUCT if not self.shape and self.data.value < 0 else TIGHT
 
     def derive_signs(self) -> int:
@@ -84,11 +96,18 @@ class Constant(Leaf):
         return cp.Constant(as_dense(value) if is_operator(value) else value)
 
 
+def _field_of(value: Any) -> int:
+    if is_operator(value):
+        return COMPLEX
+    entries = value.data if sp.issparse(value) else value
+    return IMAGINARY if entries.imag.any() and not entries.real.any() else COMPLEX
+
+
 @builds("constant")
 def _checked(value: Any, infinite: bool) -> Expression:
     if is_dask(value):
         return build("dask data", value)
-    return Constant(ingest(value, "", infinite))
+    return Constant(ingest_complex(value, "", infinite))
 
 
 def trusted(value: Any) -> Constant:
@@ -116,6 +135,9 @@ class Declared(Leaf):
         if self.attributes:
             check_declaration(self)
             self.symmetric = self.attributes.symmetric
+            if self.attributes.is_complex:
+                self.has_complex = True
+                self.field = IMAGINARY if "imag" in self.attributes else COMPLEX
         make_libraries_defer(Expression)
 
     def derive_signs(self) -> int:
@@ -126,15 +148,17 @@ class Declared(Leaf):
 
     def _validated(self, raw: Any, infinite: bool) -> Data:
         role = f"The value of {visible(self._name)}"
-        data = ingest(raw, role, infinite)
+        data = ingest_complex(raw, role, infinite)
         value = data.value
         if value.shape != self.shape:
             raise ShapeError(f"{role} has shape {value.shape}, but must have {self.shape}.")
+        if self.has_complex or np.iscomplexobj(value):
+            data = in_field(self.attributes, data, role)
         return conforming(self.attributes, data, role) if self.attributes else data
 
     def project(self, val: Any) -> Any:
         """The value nearest to `val` that its attributes allow. Only fixed bounds count."""
-        value = as_dense(ingest(val, "The value to project").value)
+        value = as_dense(ingest_complex(val, "The value to project").value)
         if value.shape != self.shape:
             raise ShapeError(f"{self} has shape {self.shape}, so it has no value of {value.shape}.")
         return project(self.attributes, value)
@@ -265,7 +289,7 @@ class Variable(Declared):
     """An unknown of the given shape. After a solve, `value` holds its optimal value.
 
     Attributes: `nonneg`, `nonpos`, `bounds=[lower, upper]`, `symmetric`, `PSD`, `NSD`, `diag`,
-    and `sparsity=(rows, columns)`.
+    `sparsity=(rows, columns)`, `complex`, `imag` and `hermitian`.
     """
 
     prefix, constant, is_variable = "var", False, True

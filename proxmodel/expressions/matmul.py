@@ -13,9 +13,11 @@ from proxmodel.errors import ShapeError
 from proxmodel.expressions.affine import Bilinear
 from proxmodel.expressions.arithmetic import Divide, Multiply, Scaling
 from proxmodel.expressions.base import Expression, as_expression, build, builds
+from proxmodel.expressions.complex_parts import Conjugate, conj
 from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.interop import axis_labels, pair_axes
 from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer
+from proxmodel.expressions.real_form import operator_times
 from proxmodel.expressions.rearrange import (
     Transpose,
     broadcast_to,
@@ -26,7 +28,7 @@ from proxmodel.expressions.rearrange import (
     vec,
 )
 from proxmodel.expressions.scatter import DiagonalMatrix
-from proxmodel.linops import Coordinates, Dense, Kronecker, LinOp, MatrixFree, Sparse, from_matrix
+from proxmodel.linops import Coordinates, Dense, Kronecker, LinOp, Sparse, from_matrix
 
 
 class MatMul(Bilinear):
@@ -127,15 +129,15 @@ def _product(left: Any, right: Any) -> Any:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return Dense(left).matvec(right) if left.ndim == 2 else left @ right
     if is_operator(left):
-        return MatrixFree(left).matvec(as_dense(right))
+        return operator_times(left, as_dense(right))
     if is_operator(right):
-        return MatrixFree(right).rmatvec(as_dense(left).T).T
+        return operator_times(right, as_dense(left).T.conj(), adjoint=True).conj().T
     return left @ right
 
 
 @builds("matmul")
 def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
-    """The matrix product, of batches too. `x.T @ Q @ x` becomes `quad_form(x, Q)`."""
+    """The matrix product, of batches too. `x.H @ Q @ x` becomes `quad_form(x, Q)`."""
     left, right = as_expression(lh_exp), as_expression(rh_exp)
     if len(left.shape) > 2 or len(right.shape) > 2:
         return _batched(left, right)
@@ -156,9 +158,9 @@ def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
             return left.rebuild([product if arg is matrix else arg for arg in left.args])
     if left.constant or right.constant:
         return MatMul(left, right)
-    if isinstance(left, MatMul) and left.args[1].constant and _mirrors(left.args[0], right):
+    if isinstance(left, MatMul) and _is_form(left.args[0], left.args[1], right):
         form = build("quad_form", right, left.args[1])
-    elif isinstance(right, MatMul) and right.args[0].constant and _mirrors(left, right.args[1]):
+    elif isinstance(right, MatMul) and _is_form(left, *right.args):
         form = build("quad_form", right.args[1], right.args[0])
     elif _mirrors(left, right):
         form = build("sum_squares", right)
@@ -207,7 +209,18 @@ def _is_number(node: Expression) -> bool:
     return node.constant and not node.shape
 
 
+def _is_form(row: Expression, matrix: Expression, column: Expression) -> bool:
+    """Whether their product is a quadratic form. A complex one is real only if Q = Qᴴ."""
+    if not (matrix.constant and _mirrors(row, column)):
+        return False
+    return (matrix.is_real() and column.is_real()) or matrix.is_hermitian()
+
+
 def _mirrors(row: Expression, column: Expression) -> bool:
+    if column.is_complex():
+        if not isinstance(row, Conjugate):
+            return False
+        row = row.args[0]
     if column.ndim == 1:
         return row is column
     return isinstance(row, Transpose) and row.args[0] is column and column.shape[1:] == (1,)
@@ -219,8 +232,8 @@ def outer(x: Any, y: Any) -> Expression:
 
 
 def vdot(x: Any, y: Any) -> Expression:
-    """Σ xᵢyᵢ over all entries. Either may be a nested list of expressions."""
-    return matmul(_entries(x), _entries(y))
+    """Σ conj(xᵢ) yᵢ over all entries. Either may be a nested list of expressions."""
+    return matmul(conj(_entries(x)), _entries(y))
 
 
 def _entries(x: Any) -> Expression:

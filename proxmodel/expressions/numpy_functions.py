@@ -13,7 +13,7 @@ from proxmodel.expressions.base import Expression, build, builds
 
 # NumPy turns `array + x` into the ufunc `add`. Each maps to a builder and an argument order.
 _UFUNCS = {name: (name, 1) for name in ("add", "subtract", "divide", "matmul", "power")}
-_UFUNCS |= {"multiply": ("*", 1), "negative": ("negate", 1)}
+_UFUNCS |= {"multiply": ("*", 1), "negative": ("negate", 1), "conjugate": ("conj", 1)}
 _UFUNCS |= {"less_equal": ("<=", 1), "greater_equal": ("<=", -1), "equal": ("==", -1)}
 _UFUNCS |= {"less": ("<", -1), "greater": ("<", -1), "not_equal": ("!=", -1)}
 _UFUNCS |= {"right_shift": (">>", 1), "left_shift": (">>", -1)}
@@ -38,6 +38,8 @@ _FUNCTIONS: dict[Any, Any] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
+    np.real: lambda val: build("real", val),
+    np.imag: lambda val: build("imag", val),
     np.sum: _reduction("sum"),
     np.mean: _reduction("mean"),
     np.average: _reduction("mean"),
@@ -93,7 +95,7 @@ def _function(expression: Expression, function: Any, args: Any, options: dict[st
     if function not in _FUNCTIONS:
         raise _refusal(name, expression)
     options = {key: value for key, value in options.items() if value is not None or key == "axis"}
-    if np.dtype(options.get("dtype", int)) == np.float64:  # which every expression is
+    if np.dtype(options.get("dtype", int)) == (float if expression.is_real() else complex):
         del options["dtype"]
     try:
         inspect.signature(_FUNCTIONS[function]).bind(*args, **options)

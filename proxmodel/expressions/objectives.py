@@ -26,6 +26,10 @@ class Objective(ModelPart):
                 f"An objective must be a scalar, but {self.expr} has shape {self.expr.shape}. "
                 "Add its entries up with sum."
             )
+        if self.expr.has_complex and self.expr.is_complex():
+            raise DataError(
+                f"An objective must be real, but {self.expr} is complex. Take real or abs of it."
+            )
 
     @property
     def value(self) -> float | None:

@@ -72,6 +72,8 @@ class Printer:
     def data(self, value: Any) -> str:
         """A number, a short vector, or else just the shape."""
         if value.shape == ():
+            if isinstance(value, complex) and not value.real:
+                return f"{value.imag:.6g}j"
             return f"{value:.6g}".replace("inf", r"\infty" if self.latex else "inf")
         if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= 4:
             return f"[{', '.join(self.data(entry) for entry in value)}]"

@@ -164,6 +164,10 @@ reads("conv")(lambda node, left, right: conv(left, right))
 def _convolve(a: Array, b: Array) -> Array:
     if len(a) * len(b) <= _EXPLICIT_ENTRIES or min(len(a), len(b)) <= 200:
         return np.convolve(a, b)
+    if np.iscomplexobj(a):
+        return _convolve(b, a.real) + 1j * _convolve(b, a.imag)
+    if np.iscomplexobj(b):
+        return _convolve(b, a)
     size = len(a) + len(b) - 1
     padded = 1 << (size - 1).bit_length()
     return np.fft.irfft(np.fft.rfft(a, padded) * np.fft.rfft(b, padded), padded)[:size]

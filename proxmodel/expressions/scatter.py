@@ -28,7 +28,7 @@ class Scatter(Affine):
         raise NotImplementedError
 
     def numeric(self, *values: Any) -> Any:
-        matrix = np.zeros(self.shape)
+        matrix = np.zeros(self.shape, values[0].dtype)
         matrix[self.places()] = values[0]
         return matrix
 

@@ -13,7 +13,7 @@ from proxmodel.errors import ShapeError
 from proxmodel.expressions.base import Expression
 from proxmodel.expressions.rearrange import reshape, square_matrix, swapaxes
 from proxmodel.expressions.reductions import Sum
-from proxmodel.expressions.wraps import psd_wrap, symmetric_wrap
+from proxmodel.expressions.wraps import hermitian_wrap, psd_wrap, symmetric_wrap
 
 
 def partial_trace(expr: Any, dims: Sequence[int], axis: int = 0) -> Expression:
@@ -22,16 +22,20 @@ def partial_trace(expr: Any, dims: Sequence[int], axis: int = 0) -> Expression:
     # rows[i, j] is the row of X for place i in the other factors and place j in this one.
     rows = np.arange(X.shape[0]).reshape(sizes).swapaxes(1, 2).reshape(-1, sizes[1])
     traced = Sum(X[rows[:, None], rows[None, :]], axis=2)
-    return (
-        psd_wrap(traced) if X.is_psd() else symmetric_wrap(traced) if X.is_symmetric() else traced
-    )
+    return psd_wrap(traced) if X.is_psd() else _as_mirrored_as(X, traced)
 
 
 def partial_transpose(expr: Any, dims: Sequence[int], axis: int = 0) -> Expression:
     """The transpose of the factor `axis`, of sizes `dims`: A ⊗ B becomes Aᵀ ⊗ B for axis 0."""
     X, sizes = _factors(expr, dims, axis, "partial_transpose")
     moved = reshape(swapaxes(reshape(X, sizes + sizes, "C"), 1, 4), X.shape, "C")
-    return symmetric_wrap(moved) if X.is_symmetric() else moved
+    return _as_mirrored_as(X, moved)
+
+
+def _as_mirrored_as(X: Expression, result: Expression) -> Expression:
+    if X.is_symmetric():
+        return symmetric_wrap(result)
+    return hermitian_wrap(result) if X.is_hermitian() else result
 
 
 def _factors(

@@ -67,11 +67,13 @@ def apply(node: Any, values: list[Any]) -> Any:
         if value is None:
             return None
     try:
-        return node.numeric(*(values if node.takes_sparse else map(as_dense, values)))
+        value = node.numeric(*(values if node.takes_sparse else map(as_dense, values)))
     except (ValueError, IndexError):
         if all(arg.size for arg in node.args):
             raise
         raise ShapeError(f"{node} has no value, because its argument has no entries.") from None
+    # A product of two imaginary factors is real, but not to NumPy.
+    return value.real if node.has_complex and node.is_real() and np.iscomplexobj(value) else value
 
 
 def flatten_graph(root: Any, shallow: int) -> list[Any]:

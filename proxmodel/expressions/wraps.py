@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from proxmodel.expressions.affine import Affine
-from proxmodel.expressions.base import PSD, SKEW, SYMMETRIC
+from proxmodel.expressions.base import HERMITIAN, PSD, SKEW, SYMMETRIC
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.rearrange import square_matrix
 from proxmodel.linops import Gather, LinOp
@@ -33,7 +33,7 @@ class Wrap(Affine):
 class psd_wrap(Wrap):
     """The matrix itself, with your promise that it is positive semidefinite."""
 
-    title, promised = "psd_wrap", SYMMETRIC | PSD
+    title, promised = "psd_wrap", HERMITIAN | PSD
 
 
 class symmetric_wrap(Wrap):
@@ -45,7 +45,7 @@ class symmetric_wrap(Wrap):
 class hermitian_wrap(Wrap):
     """The matrix itself, with your promise that it equals its conjugate transpose."""
 
-    title, promised = "hermitian_wrap", SYMMETRIC
+    title, promised = "hermitian_wrap", HERMITIAN
 
 
 class skew_symmetric_wrap(Wrap):

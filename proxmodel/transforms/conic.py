@@ -56,6 +56,11 @@ class ConicForm:
         self, cost: Expression, constraints: Sequence[Constraint], shown: Sequence[Variable]
     ) -> None:
         roots = [cost, *(constraint.expr for constraint in constraints)]
+        if any(root.has_complex for root in roots):
+            raise UnsupportedError(
+                "perspective, suppfunc and partial_optimize take real models only. "
+                "Write the real and imaginary parts as separate variables."
+            )
         others = [v for root in roots for v in root.variables() if v not in set(shown)]
         others = list(dict.fromkeys(others))
         constraints = [*constraints, *(c for variable in others for c in variable.domain)]

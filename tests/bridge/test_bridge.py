@@ -59,6 +59,7 @@ ONLY_THEIRS = """
     quad_form(x[:4], wraps.nsd_wrap(-MATRIX)); square(wraps.nonneg_wrap(exp(x) - 0.1))
     square(wraps.nonpos_wrap(0.1 - exp(x))); ptp(x); std(x); var(x); cvar(x, 0.6)
     power(X, 1.5, approx=False); x + X[:1, :1]; x[:4] + X[:, :1]; geo_mean(B**2) * x
+    real(conj(x + 1j) * 2j); imag((1 + 2j) * X)
     vec_to_upper_tri(x); swapaxes(T, 0, 1); pnorm(x, 2, approx=False)
 """
 
@@ -373,7 +374,6 @@ def test_a_variable_that_drops_out_still_gets_a_value():
         (lambda x: cp.gen_lambda_max(cp.diag(x), cp.diag(x)) <= 1, "gen_lambda_max"),
         (lambda x: cp.FiniteSet(x, [0, 1]), "FiniteSet"),
         (lambda x: x == cp.Variable(3, name="n", integer=True), "n is declared integer"),
-        (lambda x: x == cp.Variable(3, complex=True), "complex"),
         (lambda x: cp.power(x, cp.Parameter(value=2.0)) <= 1, "exponent"),
     ],
 )

@@ -18,7 +18,7 @@ _NOISY = 1e-11  # the same for an offset, which has often been through more arit
 _EDGE = 1e-100  # an offset this small only marks the edge of an open domain
 _NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
 _SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
-_ACCURACY, _MAX_STEPS = 0.02, 60  # of the fit, in e-folds; sizes need only be roughly right
+_ACCURACY, _MAX_STEPS = 0.1, 60  # of the fit, in e-folds; sizes need only be roughly right
 _MAX_REFITS, _PASSES = 4, 3
 _WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
 

@@ -44,7 +44,7 @@ class EngineRoute:
         workspace.engine = kind(scaled)
         yield self._run(workspace.engine)
         if kind is not Clarabel and (self.last.u is None or self.last.is_near):
-            yield self._run(Clarabel(scaled))
+            yield self._run(SturdyClarabel(scaled))
         yield from self._remedies(scaled, is_last_hope=False)
         for retry in ("rescaled", "anchored", "rescaled"):
             if retry == "anchored":

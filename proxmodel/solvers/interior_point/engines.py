@@ -44,6 +44,7 @@ class Engine:
     """An engine that has been set up for one scaled programme."""
 
     name: str
+    finds_rays = False  # whether its failures hint that there is no optimum
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled = scaled
@@ -69,7 +70,7 @@ class Engine:
 class Clarabel(Engine):
     """Takes every cone, finds rays, and can be watched and stopped."""
 
-    name = "Clarabel"
+    name, finds_rays = "Clarabel", True
     ridge = 1e-10  # its own 1e-8 suits unscaled data, and would cap the accuracy
     pull = 0.0  # the weight of a term ½‖u‖²
 

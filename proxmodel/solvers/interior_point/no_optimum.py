@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from copy import copy
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,11 +30,11 @@ from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget
 
 
-def separation(scaled: Scaled, duals: Array, judge: Judge, budget: Budget) -> Verdict:
+def separation(scaled: Scaled, duals: Array, judge: Judge, tries: int | None = None) -> Verdict:
     """The verdict on these duals as a contradiction."""
-    for version in separating_duals(scaled, duals):
+    for version in islice(separating_duals(scaled, duals), tries):
         slopes = scaled.program.slopes(None, scaled.duals(version))
-        if (verdict := judge.separation(Separation(slopes))) is not UNDECIDED or not budget.left:
+        if (verdict := judge.separation(Separation(slopes))) is not UNDECIDED:
             return verdict
     return UNDECIDED
 
@@ -49,7 +50,7 @@ class NoOptimum:
         judge, budget = self.judge, self.budget
         try:
             if self._deepest.hint == "infeasible" or self._feasible_point is None:
-                return separation(self.scaled, self._deepest.duals, judge, budget)
+                return separation(self.scaled, self._deepest.duals, judge)
             if judge.problem.floor > -np.inf:
                 return UNDECIDED
             verdict = self._descent(ray)

@@ -49,8 +49,9 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
     if answer.hint in ("infeasible", "unbounded"):
         watcher.raise_again()
         is_infeasible = answer.hint == "infeasible"
-        verdict = separation(scaled, answer.duals, judge, budget) if is_infeasible else UNDECIDED
-        return Attempt(verdict, ray=answer.u)
+        tries = None if engine.finds_rays else 1  # sharpening a crude ray costs more than Clarabel
+        verdict = separation(scaled, answer.duals, judge, tries) if is_infeasible else UNDECIDED
+        return Attempt(verdict, ray=answer.u if engine.finds_rays else None)
     verdict = _best_point(scaled, answer, judge)
     assert verdict.x is not None
     yield State(budget.iterations, verdict.x, verdict.objective, verdict.residual)
@@ -58,7 +59,9 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
     sizes = np.abs(answer.u).max(), np.abs(answer.duals).max(initial=0.0) or 1.0
     is_sized = all(1 / FAR < size < FAR for size in sizes)
     is_spent, is_near = answer.is_converged and is_sized, verdict.residual < NEARLY
-    is_doubtful = not is_near and not (answer.hint == "solution" and is_sized)
+    is_doubtful = (
+        not is_near and engine.finds_rays and (answer.hint == "unsure" or sizes[0] > FAR**2)
+    )
     u = None if answer.is_broken and not is_near else scaled.point(answer.u)
     return Attempt(verdict, u, is_spent, is_near, answer.u if is_doubtful else None)
 
@@ -66,7 +69,8 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
     verdicts: list[Verdict] = []
     balanced = None
-    if not scaled.b.any() and (verdict := judge.candidate(_origin(scaled, answer))).is_final:
+    is_origin = not scaled.b.any() and np.abs(answer.u).max() < NEARLY
+    if is_origin and (verdict := judge.candidate(_origin(scaled, answer))).is_final:
         return verdict
     for claim in candidates(scaled, answer, judge.g):
         if verdicts and np.array_equal(claim.x, verdicts[-1].x):  # type: ignore[arg-type]

@@ -161,17 +161,18 @@ def folds(source: Source, clock: Clock, arguments: argparse.Namespace) -> None:
 
 def alo_cases(source: Source) -> Iterator[tuple[str, Any, Matrix, Array]]:
     X, y = load_diabetes(return_X_y=True)
-    X, y = standardize(X[:150]), y[:150]
+    X, y = standardize(X[:80]), y[:80]
     yield "diabetes, ridge", RegressorCV(penalty="l2"), X, y
     yield "diabetes, lasso", RegressorCV(), X, y
     yield "diabetes, Huber + ℓ1", RegressorCV("huber", epsilon=40.0), X, y
     yield "diabetes, Poisson + ℓ1", RegressorCV("poisson"), X, y
     X, y = load_breast_cancer(return_X_y=True)
-    X, y = standardize(X[::4]), y[::4]
+    X, y = standardize(X[::8]), y[::8]
     yield "cancer, logistic + ℓ2", ClassifierCV(penalty="l2"), X, y
-    yield "cancer, logistic + ℓ1", ClassifierCV(), X, y
+    yield "cancer, logistic + ℓ1", ClassifierCV(eps=0.01), X, y
     X, y = load_wine(return_X_y=True)
-    yield "wine, softmax + group", ClassifierCV(penalty="group"), standardize(X[::2]), y[::2]
+    X, y = standardize(X[::4]), y[::4]
+    yield "wine, softmax + group", ClassifierCV(penalty="group", eps=0.01), X, y
     if source.folder:
         yield "riboflavin, lasso", RegressorCV(eps=0.01), *riboflavin(source)
         yield "leukemia, logistic + ℓ1", ClassifierCV(eps=0.01), *source.leukemia()

@@ -145,7 +145,7 @@ def folds(source: Source, clock: Clock, arguments: argparse.Namespace) -> None:
         alphas = largest * np.geomspace(1, arguments.eps, arguments.alphas)
         reference, times = ours_curve(X, y, alphas, REFERENCE_TOL), {}
         for library, curve in curves.items():
-            for tol in 10.0 ** -np.arange(2, 13):
+            for tol in 10.0 ** -np.arange(3, 13):
                 if (error := np.abs(curve(X, y, alphas, tol) / reference - 1).max()) <= (
                     arguments.accuracy
                 ):

@@ -24,7 +24,7 @@ from proxmodel.derivatives.sweep import Sweep
 from proxmodel.derivatives.system import System
 from proxmodel.expressions import Constraint, Expression, Parameter, Variable
 from proxmodel.expressions.traverse import evaluate
-from proxmodel.linops import Array, Diagonal, LinOp, Symmetric, dense
+from proxmodel.linops import MAX_DENSE_ENTRIES, Array, Diagonal, LinOp, Symmetric, dense
 
 _BAND = 2_000_000  # entries of the forces that are solved for at once
 _MAX_INVERSE = 16_000_000  # entries
@@ -150,7 +150,10 @@ class Sensitivity:
         for group, y in zip(model.arguments, dy, strict=True):
             seeds += zip(group, np.split(y, np.cumsum([z.size for z in group])), strict=False)
         moved = sweep.down(seeds, _has_parameter)
-        return {p: 0.0 - moved.get(p, np.zeros(p.size)).reshape(p.shape) for p in parameters}
+        return {
+            p: 0.0 - moved.get(p, np.zeros(p.size)).reshape(p.shape)
+            for p in filter(_has_parameter, parameters)
+        }
 
     def compliance(self, expression: Expression) -> Array:
         """How each row of an affine matrix Z moves under a force on that row.
@@ -180,4 +183,5 @@ def _has_variable(node: Expression) -> bool:
 
 
 def _has_parameter(node: Expression) -> bool:
-    return node.parametric
+    """A gradient is dense, so a sparse matrix or an operator that is too large gets none."""
+    return node.parametric and node.size <= MAX_DENSE_ENTRIES

@@ -7,8 +7,7 @@ missing from a dictionary of them has zeros.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -20,13 +19,6 @@ from proxmodel.expressions.traverse import post_order
 from proxmodel.linops import Array, Gather, LinOp
 
 Vectors = dict[Expression, Array]
-
-
-class _Edge(NamedTuple):
-    """The derivative of a node with respect to some of its children, laid end to end."""
-
-    children: Sequence[Expression]
-    operator: LinOp
 
 
 class Sweep:
@@ -49,7 +41,7 @@ class Sweep:
             for node in self._order
             if node.linear and not node.parametric
         }
-        self._edges: dict[Expression, list[_Edge]] = {}
+        self._partials: dict[tuple[Expression, int], LinOp] = {}
 
     def _children(self, node: Expression) -> Sequence[Expression]:
         if not _varies(node):
@@ -67,11 +59,10 @@ class Sweep:
             if node in self._maps:
                 if move is not None:
                     tangents[node] = self._maps[node].matvec(move)
-            elif any(child in tangents for child in self._below(node)):
-                for children, operator in self._edges_of(node):
-                    if any(child in tangents for child in children):
-                        parts = [tangents.get(c, np.zeros(c.size)) for c in children]
-                        _add(tangents, node, operator.matvec(np.concatenate(parts)))
+                continue
+            for children, operator in self._edges(node, tangents.__contains__):
+                parts = [tangents[c] if c in tangents else np.zeros(c.size) for c in children]
+                _add(tangents, node, operator.matvec(np.concatenate(parts)))
         return tangents
 
     def down(
@@ -84,13 +75,11 @@ class Sweep:
         for node, seed in seeds:
             _add(adjoints, node, seed)
         for node in reversed(self._order):
-            if node in adjoints and any(map(is_wanted, self._below(node))):
-                for children, operator in self._edges_of(node):
-                    if any(map(is_wanted, children)):
-                        ends = np.cumsum([child.size for child in children[:-1]], dtype=np.intp)
-                        parts = np.split(operator.rmatvec(adjoints[node]), ends)
-                        for child, part in zip(children, parts, strict=True):
-                            _add(adjoints, child, part)
+            for children, operator in self._edges(node, is_wanted) if node in adjoints else ():
+                ends = np.cumsum([child.size for child in children[:-1]], dtype=np.intp)
+                parts = np.split(operator.rmatvec(adjoints[node]), ends)
+                for child, part in zip(children, parts, strict=True):
+                    _add(adjoints, child, part)
         return adjoints
 
     def on_x(self, adjoints: Vectors) -> Array:
@@ -110,8 +99,8 @@ class Sweep:
                 factor, other = node.args[i], node.args[j]
                 if is_wanted(factor) and other in tangents:
                     moved = trusted(tangents[other].reshape(other.shape)[()])
-                    edge = _edge(node, [moved, moved], [i])
-                    seeds.append((factor, edge.operator.rmatvec(adjoints[node])))
+                    operator = _partial(node, [moved, moved], [i])
+                    seeds.append((factor, operator.rmatvec(adjoints[node])))
         return seeds
 
     def _below(self, node: Expression) -> Sequence[Expression]:
@@ -122,17 +111,24 @@ class Sweep:
     def _is_product(self, node: Expression) -> bool:
         return len(self._below(node)) == 2 and not getattr(node, "adds_constants", False)
 
-    def _edges_of(self, node: Expression) -> list[_Edge]:
-        if node in self._stand_ins:
-            return [_Edge(self._below(node), Gather.identity(node.size))]
-        if node not in self._edges:
-            varying = [i for i, arg in enumerate(node.args) if _varies(arg)]
-            if self._is_product(node) and len(varying) == 2:
-                fixed = [self._fixed(arg) for arg in node.args]
-                self._edges[node] = [_edge(node, fixed, [i]) for i in varying]
-            else:
-                self._edges[node] = [_edge(node, node.args, varying)]
-        return self._edges[node]
+    def _edges(
+        self, node: Expression, matters: Callable[[Expression], bool]
+    ) -> Iterator[tuple[Sequence[Expression], LinOp]]:
+        """Children, and the node's derivative in all of them laid end to end, if one matters."""
+        below = self._below(node)
+        varying = [i for i, child in enumerate(below) if _varies(child)]
+        is_product = self._is_product(node)
+        for positions in [[i] for i in varying] if is_product else [varying]:
+            children = [below[i] for i in positions]
+            if not any(map(matters, children)):
+                continue
+            if (key := (node, positions[0])) not in self._partials:
+                if node in self._stand_ins:
+                    self._partials[key] = Gather.identity(node.size)
+                else:
+                    args = [self._fixed(below[1 - positions[0]])] * 2 if is_product else below
+                    self._partials[key] = _partial(node, args, positions)
+            yield children, self._partials[key]
 
     def _fixed(self, node: Expression) -> Expression:
         if node.constant:
@@ -141,13 +137,13 @@ class Sweep:
         return trusted((operator.matvec(self._x) + offset).reshape(node.shape)[()])
 
 
-def _edge(node: Expression, args: Sequence[Expression], positions: Sequence[int]) -> _Edge:
+def _partial(node: Expression, args: Sequence[Expression], positions: Sequence[int]) -> LinOp:
     """The node's operation, as a linear map of the arguments at these positions."""
     probes = {i: Variable(node.args[i].shape) for i in positions}
     twin = node.rebuild([probes.get(i, arg) for i, arg in enumerate(args)])
     lowerer = Lowerer(Layout(probes.values()), {})
     lowerer.prepare([twin])
-    return _Edge([node.args[i] for i in positions], lowerer.affine([twin])[0])
+    return lowerer.affine([twin])[0]
 
 
 def _varies(node: Expression) -> bool:

@@ -60,7 +60,7 @@ def _break_even(training: Training, scores: Array, force: Array) -> float:
     # A score is measured in the units of y, or in none, as a log-odds is.
     spread = float(np.std(y)) or 1.0
     steps = np.geomspace(1e-6 * min(spread, 1), 10 * max(spread, 1), 40) / np.abs(move).max()
-    losses = [recipe.loss.value(scores + step * move, y, weights) for step in (0.0, *steps)]
+    losses = [recipe.loss.values((scores + t * move)[None], y, weights)[0] for t in (0.0, *steps)]
     savings = np.nan_to_num(losses[0] - np.array(losses[1:]), nan=-np.inf)
     chosen = int(np.argmax(savings >= savings.max() / 2))
     cost = float(recipe.penalty_of(pm.Constant(steps[chosen] * force)).value)

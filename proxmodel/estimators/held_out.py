@@ -18,7 +18,7 @@ from proxmodel.linops import Array, Matrix
 
 _BAR_DELAY = 2.0  # seconds
 _LEAST_ROOM = 1e-6  # 1 − leverage; below it, the fit interpolates the sample and says nothing of it
-Tick = Callable[[], Any]
+Tick = Callable[[int], Any]  # told of finished fits; `int` does nothing with them
 
 
 class Curve(NamedTuple):
@@ -62,9 +62,9 @@ def _fold(
     if not (len(seen.y) and len(unseen.y)):
         raise DataError("cv gave a fold with no training samples, or none to test on.")
     training, losses = Training(recipe, seen), []
-    for w, b in training.fits(alphas):
-        losses.append(recipe.loss.value(unseen.X @ w + b, unseen.y, unseen.weights))
-        tick()
+    for stack in training.scores_along(alphas, unseen.X):
+        losses += recipe.loss.values(stack, unseen.y, unseen.weights).tolist()
+        tick(len(stack))
     return losses, training.problem.advice
 
 
@@ -99,7 +99,7 @@ def _stretch(
         pairs.append(
             unknown if scores is None else _mean_and_error(*recipe.loss.parts(scores, y, weights))
         )
-        tick()
+        tick(1)
     return pairs, training.problem.advice
 
 

@@ -94,14 +94,14 @@ class Loss:
         totals = [self._of(z[rows], y[rows]) for rows in classes]
         return levels @ pm.hstack(totals)
 
-    def value(self, z: Array, y: Array, weights: Array | None) -> float:
-        """`mean`, of numbers."""
-        loss = self._of(pm.Constant(z), y)
-        if weights is None:
-            return float(np.sum(loss.value)) / len(y)
-        if loss.shape:
-            return float(weights @ loss.value.reshape(len(y), -1).sum(axis=1))
-        return float(self.mean(pm.Constant(z), y, weights).value)
+    def values(self, stack: Array, y: Array, weights: Array | None) -> Array:
+        """`mean` at each of a stack of arrays of scores."""
+        all_y = np.concatenate([y] * len(stack))
+        loss = self._of(pm.Constant(stack.reshape(all_y.shape)), all_y)
+        if not loss.shape:
+            return np.array([self.mean(pm.Constant(z), y, weights).value for z in stack])
+        by_sample = loss.value.reshape(len(stack), len(y), -1).sum(axis=2)
+        return np.average(by_sample, axis=1, weights=weights)
 
     def parts(self, z: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
         """The loss and the weight of each sample, or if it is only a total, of a few shares."""
@@ -111,8 +111,11 @@ class Loss:
             return loss.value.reshape(len(y), -1).sum(axis=1), weights
         shares = [slice(i, None, _PARTS) for i in range(min(len(y), _PARTS))]
         totals = np.array([weights[rows].sum() for rows in shares])
-        pairs = zip(shares, totals, strict=True)
-        return np.array([self.value(z[r], y[r], weights[r] / total) for r, total in pairs]), totals
+        means = [
+            self.mean(pm.Constant(z[rows]), y[rows], weights[rows] / total).value
+            for rows, total in zip(shares, totals, strict=True)
+        ]
+        return np.array(means), totals
 
     def near(self, z: Array, y: Array, weights: Array | None) -> Linearisation:
         """The derivatives of `mean` with respect to the scores, at z."""

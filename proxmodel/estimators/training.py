@@ -18,7 +18,7 @@ from proxmodel.linops import Array, Matrix
 from proxmodel.run import Run
 
 _MAX_STRETCH = 25  # alphas that one call of `Problem.path` takes, between reports of progress
-_MAX_STORED = 10_000_000  # coefficients that such a call may return
+_MAX_STORED = 10_000_000  # coefficients, or scores, that such a call may give
 
 
 class Samples(NamedTuple):
@@ -127,16 +127,20 @@ class Training:
         """The coefficients and intercepts at this alpha."""
         self.alpha.value = alpha
         self.problem.solve(**self.recipe.options)
-        return self._uncentred(self.w.value, None if self.b is None else self.b.value)
+        w = self.w.value
+        return w, (self.level if self.b is None else self.b.value) - self._means @ w
 
-    def fits(self, alphas: Array) -> Iterator[tuple[Array, Array]]:
-        """The same for each of the alphas."""
-        stretch = min(max(_MAX_STORED // self.w.size, 1), _MAX_STRETCH)
-        for first in range(0, len(alphas), stretch):
-            part = alphas[first : first + stretch]
-            solutions = self.problem.path(self.alpha, part, **self.recipe.options).solutions
-            for i, w in enumerate(solutions[self.w]):
-                yield self._uncentred(w, None if self.b is None else solutions[self.b][i])
-
-    def _uncentred(self, w: Array, b: Array | None) -> tuple[Array, Array]:
-        return w, (self.level if b is None else b) - self._means @ w
+    def scores_along(self, alphas: Array, X: Matrix) -> Iterator[Array]:
+        """The scores of other rows X at each of the alphas, stacked for a stretch at a time."""
+        largest = max(self.w.size, X.shape[0] * self.level.size)
+        length = min(max(_MAX_STORED // largest, 1), _MAX_STRETCH)
+        for first in range(0, len(alphas), length):
+            stretch = alphas[first : first + length]
+            solutions = self.problem.path(self.alpha, stretch, **self.recipe.options).solutions
+            columns = np.moveaxis(solutions[self.w], 0, 1).reshape(X.shape[1], -1)
+            products = (X @ columns - self._means @ columns).reshape(
+                -1, len(stretch), *self.level.shape
+            )
+            yield np.moveaxis(
+                products + (self.level if self.b is None else solutions[self.b]), 1, 0
+            )

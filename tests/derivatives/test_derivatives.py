@@ -19,7 +19,7 @@ COVARIANCE = A.T @ A / 12
 
 
 def parameter(value, **attributes):
-    return pm.Parameter(np.shape(value), value=value, **attributes)
+    return pm.Parameter(getattr(value, "shape", ()), value=value, **attributes)
 
 
 def weight(value):
@@ -291,3 +291,9 @@ def test_a_loss_on_dask_data(loss):
     np.testing.assert_allclose(*slopes, rtol=1e-4)
     with pytest.raises(pm.UnsupportedError, match="Dask data"):
         minimise(penalty * total + near(x)).backward()
+
+
+def test_a_huge_sparse_parameter_does_not_hold_up_the_others():
+    x, data, penalty = pm.Variable(20_000), parameter(2 * sp.eye_array(20_000).tocsr()), weight(1.0)
+    minimise(pm.sum_squares(data @ x - 1) + penalty * pm.norm1(x)).backward()
+    assert data.gradient is None and penalty.gradient == pytest.approx(-20_000 / 8)

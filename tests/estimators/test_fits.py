@@ -39,6 +39,9 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
     ],
     ids=repr,
 )
+@pytest.mark.filterwarnings(  # one check weights the classes 10⁷ to 1, which looks like separation
+    "ignore:.*not attained:sklearn.exceptions.ConvergenceWarning"
+)
 def test_scikit_learns_own_checks(estimator):
     check_estimator(estimator, on_skip=None)
 

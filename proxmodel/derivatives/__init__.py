@@ -5,7 +5,8 @@ conditions are written on the user's own graph:
 
     graph.py        the atoms and constraints, each as a function of one flat argument
     remote.py       a sum over the rows of Dask data, as one such atom
-    optimum.py      a subgradient for each of them at the solution, and who is at a kink
+    lifted.py       the model solved again, so that each of them has a multiplier
+    optimum.py      from those, an exact subgradient for each, and who is at a kink
     first_order.py  each atom replaced by its tangent, which leaves only sums and products
     sweep.py        the chain rule through those sums and products
     system.py       the linearised conditions, which hold all the curvature and the kinks

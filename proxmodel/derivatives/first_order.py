@@ -38,7 +38,7 @@ def tangent(site: Site, rest: Rest) -> tuple[Expression, Expression]:
     atom = site.atom
     assert atom is not None
     owners = site.owners[site.blocks]
-    level = _heights(site, site.function.values(rest.z)) - np.bincount(owners, rest.slope * rest.z)
+    level = site.heights(rest.z) - np.bincount(owners, rest.slope * rest.z)
     argument, changes = moved_by_settings(site, rest)
     total = totals(owners, rest.slope, argument) + trusted(level if atom.size > 1 else level[0])
     total = sum(changes, total)
@@ -69,13 +69,9 @@ def _rest_with(site: Site, rest: Rest, place: Any, value: Array) -> list[Array]:
     """The site's point, slope and value when a setting has this value."""
     function, (z, slope, metric) = site.function_with(place, value), rest
     if metric is None:
-        return [z, function.gradient(z), _heights(site, function.values(z))]
+        return [z, function.gradient(z), site.heights(z, function)]
     p = function.prox(z + slope / metric, metric)
-    return [p, slope + metric * (z - p), _heights(site, function.values(p))]
-
-
-def _heights(site: Site, values: Array) -> Array:
-    return np.bincount(site.owners, np.nan_to_num(values, posinf=0.0))
+    return [p, slope + metric * (z - p), site.heights(p, function)]
 
 
 def parametric_tangent(node: Expression) -> Expression | None:

@@ -31,7 +31,7 @@ class Site:
     function: Function
     argument: Expression  # flat
     atom: Atom | None = None
-    cone: Cone | None = None
+    constraint: Constraint | None = None
 
     @classmethod
     def of_atom(cls, atom: Atom) -> Site:
@@ -44,16 +44,18 @@ class Site:
         """The indicator of the constraint, or one for each matrix of a batch."""
         excess = constraint.expr
         if isinstance(constraint, Cone):
-            return [cls(constraint.function(), constraint.args[0], cone=constraint)]
+            return [cls(constraint.function(), constraint.args[0], None, constraint)]
         if isinstance(constraint, Semidefinite):
             return [cls(SemidefiniteCone(m.shape[0]), flat(m)) for m, _ in constraint.matrices()]
         lower = -np.inf if isinstance(constraint, Inequality) else 0.0
-        return [cls(Piecewise.box(excess.size, lower, 0.0), flat(excess))]
+        return [cls(Piecewise.box(excess.size, lower, 0.0), flat(excess), None, constraint)]
 
     @property
     def settings(self) -> dict[Any, Expression]:
         """The constants of φ that hold a parameter, such as the M of `huber`, by their places."""
-        found: dict[Any, Any] = {} if self.cone is None else self.cone.settings
+        found: dict[Any, Any] = (
+            self.constraint.settings if isinstance(self.constraint, Cone) else {}
+        )
         if self.atom is not None and self.atom.arity is not None:
             found = dict(list(enumerate(self.atom.args))[self.atom.arity :])
         return {place: s for place, s in found.items() if getattr(s, "parametric", False)}
@@ -61,9 +63,9 @@ class Site:
     def function_with(self, place: Any, value: Array) -> Function:
         """φ with another value for one of its settings."""
         setting = trusted(value[()])
-        if self.cone is not None:
-            constructor: Any = type(self.cone)
-            return constructor(*self.cone.parts, **self.cone.settings | {place: setting}).function()
+        if isinstance(cone := self.constraint, Cone):
+            constructor: Any = type(cone)
+            return constructor(*cone.parts, **cone.settings | {place: setting}).function()
         assert self.atom is not None
         twin: Any = self.atom.rebuild(
             [*self.atom.args[:place], setting, *self.atom.args[place + 1 :]]
@@ -87,6 +89,11 @@ class Site:
             owners[self.blocks] = self.atom.blocks
         return owners
 
+    def heights(self, z: Array, function: Function | None = None) -> Array:
+        """The convex version of the atom at z, with φ or another `function` in its place."""
+        values = (function or self.function).values(z)
+        return np.bincount(self.owners, np.nan_to_num(values, posinf=0.0))
+
 
 class Graph:
     """The variables and sites of minimising `cost` subject to the constraints."""
@@ -104,13 +111,16 @@ class Graph:
             if constraint.size and not constraint.expr.constant:
                 self.constraints += Site.of_constraint(constraint)
                 self._visit(constraint.expr)
-        arguments = [site.argument for site in self.sites]
-        self.nested = {node for node in post_order(arguments, self._below) if node in self.atoms}
 
     @property
     def sites(self) -> list[Site]:
         """The atoms' sites, and then the constraints'."""
         return [*self.atoms.values(), *self.constraints]
+
+    def sites_in(self, roots: Iterable[Expression]) -> list[Site]:
+        """The sites of the atoms that these expressions hold directly, in the order of `atoms`."""
+        found = set(post_order(roots, self._below))
+        return [site for atom, site in self.atoms.items() if atom in found]
 
     def _below(self, node: Expression) -> Sequence[Expression]:
         if node in self.definitions:

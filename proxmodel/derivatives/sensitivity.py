@@ -119,9 +119,8 @@ class Sensitivity:
         self, cost: Expression, constraints: Iterable[Constraint], values: Mapping[Variable, Array]
     ) -> None:
         graph = Graph(in_memory(cost) if cost.remote else cost, constraints)
-        optimum = find_optimum(graph, values)
         with np.errstate(all="ignore"):
-            self.model = model = Linearisation(graph, optimum)
+            self.model = model = Linearisation(graph, find_optimum(graph, values))
             self.system = System(len(model.x), model.springs, model.joints)
 
     def forward(self, deltas: Mapping[Any, Array]) -> dict[Variable, Array]:

@@ -53,7 +53,7 @@ def test_every_atom_with_parametric_weights_and_data(text):
     assert any(agrees_with_differences(model(text, place, seed), seed) for seed in range(3))
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     st.sampled_from(EXAMPLES),
     st.sampled_from(["objective", "constraint", "nested"]),

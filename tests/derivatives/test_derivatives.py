@@ -10,6 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
 from proxmodel.derivatives import saddle
+from proxmodel.derivatives.graph import Graph
+from proxmodel.derivatives.lifted import Lifted
 from tests.derivatives.differences import agrees_with_differences, derivatives
 from tests.problems import minimise, regression
 
@@ -63,6 +65,7 @@ PLACES = {
     "quotient": lambda x: [pm.sum_squares(x / parameter(TARGET) - 1) + pm.norm1(x) / weight(2.0)],
     "kernel": lambda x: [near(x) + pm.norm1(pm.convolve(parameter(np.array([0.53, 0.31])), x))],
     "shared atom": lambda x: [near(x) + weight(0.5) * (n := pm.norm1(x)), n <= weight(2.0)],
+    "scaled ball": lambda x: [fit(x), weight(3.0) * pm.norm1(x) + 1 <= weight(2.0)],
     "slack constraint": lambda x: [near(x) + weight(1.0) * pm.tv(x), pm.norm1(x) <= weight(50.0)],
     "fusion": lambda x: [fit(x) + weight(3.0) * pm.tv(x) + weight(4.0) * pm.norm1(x)],
     "lone norm": lambda x: [pm.norm2(parameter(A) @ x - B), x >= 0],
@@ -297,3 +300,9 @@ def test_a_huge_sparse_parameter_does_not_hold_up_the_others():
     x, data, penalty = pm.Variable(20_000), parameter(2 * sp.eye_array(20_000).tocsr()), weight(1.0)
     minimise(pm.sum_squares(data @ x - 1) + penalty * pm.norm1(x)).backward()
     assert data.gradient is None and penalty.gradient == pytest.approx(-20_000 / 8)
+
+
+def test_a_ball_stays_in_g_when_its_multipliers_are_sought():
+    x = pm.Variable(6)
+    lifted = Lifted(Graph(fit(x), [2 * pm.norm1(x) <= weight(1.0)]), {})
+    assert len(lifted.balls) == 1 and lifted.layout.size == 6

@@ -11,6 +11,7 @@ from proxmodel.bridge.compare import compare
 from proxmodel.bridge.comparison import Comparison
 from proxmodel.bridge.export import to_cvxpy
 from proxmodel.canonicalize import Compiler
+from proxmodel.complex_to_real import RealModel
 from proxmodel.composite import Composite
 from proxmodel.derivatives import Sensitivity, fill_deltas, fill_gradients
 from proxmodel.errors import DataError, ProxmodelWarning, SolverError
@@ -70,7 +71,8 @@ class Problem(ModelPart):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._compiler = Compiler(self._objective, self._constraints)
+        self._real = RealModel(self._objective, self._constraints)
+        self._compiler = Compiler(self._real.objective, self._real.constraints)
         self._workspace = Workspace()
         self._run: Run | None = None
         self._sensitivity: Sensitivity | None = None
@@ -110,7 +112,7 @@ class Problem(ModelPart):
         """How many variables, data and constraints the problem has."""
         data = [*self.constants(), *self.parameters()]
         sides = [(max(item.shape or (1,)), min(item.shape or (1,))) for item in data]
-        constraints = self._compiler.constraints
+        constraints = self._real.written
         return SizeMetrics(
             sum(variable.size for variable in self.variables()),
             sum(item.size for item in data),
@@ -121,7 +123,7 @@ class Problem(ModelPart):
         )
 
     def _roots(self) -> list[Any]:
-        sides = [side for constraint in self._compiler.constraints for side in constraint.args]
+        sides = [side for constraint in self._real.written for side in constraint.args]
         return [self._objective.expr, *sides]
 
     def _leaves(self) -> list[Any]:
@@ -167,7 +169,7 @@ class Problem(ModelPart):
         declared = [constraint for variable in self.variables() for constraint in variable.domain]
         return all(
             isinstance(constraint, Equality | Inequality) and constraint.expr.is_pwl()
-            for constraint in self._compiler.constraints + declared
+            for constraint in self._real.written + declared
         )
 
     def is_mixed_integer(self) -> bool:
@@ -274,14 +276,18 @@ class Problem(ModelPart):
         An entry at a kink or a bound stays there, so where the solution is about to leave one,
         this is the derivative from the side on which it stays.
         """
-        fill_gradients(self._differentiated(), self.variables(), self.parameters())
+        fill_gradients(self._differentiated(), *self._real_leaves())
+        self._real.join_gradients()
 
     def derivative(self) -> None:
         """Set each variable's `delta` to its first-order change for the parameters' deltas.
 
         A parameter whose `delta` is None stays where it is. `backward` is the adjoint of this map.
         """
-        fill_deltas(self._differentiated(), self.variables(), self.parameters())
+        fill_deltas(self._differentiated(), *self._real_leaves())
+
+    def _real_leaves(self) -> tuple[list[Variable], list[Parameter]]:
+        return self._real.leaves(self.variables()), self._real.leaves(self.parameters())
 
     def _differentiated(self) -> Sensitivity:
         if self._run is None:
@@ -295,7 +301,8 @@ class Problem(ModelPart):
         if not self._compiler.is_current(solution.form):
             raise DataError("A parameter was set after the last solve. Solve again first.")
         if self._sensitivity is None:
-            cost = self._objective.expr if self._objective.sign > 0 else -self._objective.expr
+            objective = self._real.objective
+            cost = objective.expr if objective.sign > 0 else -objective.expr
             values = solution.form.values(solution.x)
             self._sensitivity = Sensitivity(cost, self._compiler.constraints, values)
         return self._sensitivity
@@ -362,7 +369,7 @@ class Problem(ModelPart):
         return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = ("_compiler", "_workspace", "_run", "_sensitivity")
+        caches = ("_real", "_compiler", "_workspace", "_run", "_sensitivity")
         return {key: value for key, value in vars(self).items() if key not in caches}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.canonicalize import Compiler
 from proxmodel.canonicalize.form import Form
+from proxmodel.complex_to_real import RealModel
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
@@ -161,7 +162,8 @@ def metric(
 
 def _compiled(problem: Problem, figure: str) -> Form:
     require_problem(problem, figure)
-    return Compiler(problem.objective, problem.constraints).compile(plain=True)
+    real = RealModel(problem.objective, problem.constraints)
+    return Compiler(real.objective, real.constraints).compile(plain=True)
 
 
 def _name(solver: Solver) -> str:

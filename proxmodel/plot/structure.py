@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.canonicalize import Compiler
 from proxmodel.canonicalize.form import Form
+from proxmodel.complex_to_real import RealModel
 from proxmodel.plot.canvas import BLUE, GREEN, GREY, ORANGE, RED, axes, label, require_problem
 from proxmodel.problem import Problem
 from proxmodel.report.explain import count_blocks, distinct_sources
@@ -33,7 +34,8 @@ def graph(problem: Problem, *, ax: Axes | None = None) -> Axes:
     drawn as one node.
     """
     require_problem(problem, "graph")
-    form = Compiler(problem.objective, problem.constraints).compile()
+    real = RealModel(problem.objective, problem.constraints)
+    form = Compiler(real.objective, real.constraints).compile()
     parts, hidden = _parts(form)
     texts, node_of = _term_nodes(parts)
     rows = max(len(texts), len(parts), 2)

@@ -17,6 +17,7 @@ from proxmodel.objective.smooth import Smooth
 from proxmodel.solvers.costs import OVERRUN, Costs
 from proxmodel.solvers.dual_route import DualRoute
 from proxmodel.solvers.engine_route import EngineRoute
+from proxmodel.solvers.few_rows import FewRows, few_rows_states
 from proxmodel.solvers.interior_point.engines import PIQP, Clarabel, Engine
 from proxmodel.solvers.linear import linear_minimum
 from proxmodel.solvers.monitor import Budget, Options, State, States
@@ -31,7 +32,8 @@ ROUTES = ("auto", "multipliers", "interior_point")
 
 _UNWATCHED = 1.0  # seconds; a longer solve needs an engine that can be interrupted
 _UNCOUNTED = 3000  # gradient steps, before which an estimate would cost more than it could save
-_LAST_RESORT = 400  # Newton steps for the multipliers, on a model that the engine suited better
+_LAST_RESORT = 40, 400  # the least and most Newton steps on a model that suited the engine better,
+_PATIENCE = 1.0  # and between those, the seconds that they may be expected to take
 _SUSPICION = 5  # rounds without progress, after which the multipliers look for a ray
 
 
@@ -124,6 +126,8 @@ class Router:
             yield self._rays()
 
     def _auto(self, guess: Array | None) -> Iterator[States]:
+        if split := FewRows.of(self.problem):
+            yield few_rows_states(self.judge, split, guess, self.budget)
         if self.dual.is_first:
             yield self.dual.states(guess, self.budget, self.workspace)
         route = first_route(self.problem, self.costs)
@@ -142,7 +146,8 @@ class Router:
         if costs.engine < np.inf:
             yield from self.engine.attempts(engine_for(self.costs, self.budget), self.workspace)
         if costs.engine <= costs.multipliers:
-            self.budget.turn = self.budget.iterations + _LAST_RESORT
+            steps = np.clip(_PATIENCE / costs.newton_step, *_LAST_RESORT)
+            self.budget.turn = self.budget.iterations + steps
             yield from self._multiplier_attempts(None, last_turn=self.budget.turn)
 
     # f + g

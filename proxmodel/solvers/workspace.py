@@ -21,3 +21,4 @@ class Workspace:
         self.verdict: tuple[Composite, Verdict] | None = None  # the last, and what it was on
         self.rounds = Memory()
         self.engine: Engine | None = None
+        self.dual: Array | None = None  # the multipliers, if the last solve ended on the dual

@@ -4,6 +4,7 @@ model.py    the walk over the objective and the constraints, and the way back fo
 leaves.py   real variables and parameters that read and write the complex ones' values
 affine.py   sums, products and moves of pairs
 rounding.py the rows of complex equations that say nothing
+prox.py     `prox` of a complex expression
 
 An atom that takes complex arguments has its own rule, `of_pairs`.
 """

@@ -72,8 +72,9 @@ ATOMS = """
     sum(abs(z)); norm1(A @ z - b); norm1(w); norm_inf(A @ x - b); norm(z - p); pnorm(z, 3)
     sum(norm(Z, 2, axis=1)); max(norm1(Z, axis=0)); norm(Z, 'fro'); mixed_norm(Z, 2, 1); tv(z)
     sum(huber(abs(z))); sum(square(abs(A @ z))); quad_over_lin(z - a, x[0]); quad_form(z, P)
-    quad_form(x, P); quad_form(z, P.real); -quad_form(z, -P); matrix_frac(z, H + 4 * P)
-    matrix_frac(x, H + P); sigma_max(A @ Z); normNuc(Z); lambda_max(H); -lambda_min(H); lambda_max(Z)
+    quad_form(x, P); quad_form(z, P.real); -quad_form(z, -P)
+    matrix_frac(z, H + 4 * P); matrix_frac(x, H + P)
+    sigma_max(A @ Z); normNuc(Z); lambda_max(H); -lambda_min(H); lambda_max(Z)
     lambda_sum_largest(H, 2); -lambda_sum_smallest(H, 2); -log_det(H); -von_neumann_entr(H)
     trace(P @ H); sum(exp(real(z) + imag(B @ z))); sum(abs(p)) * norm1(x); abs(z[0] - 1)
 """
@@ -99,7 +100,7 @@ BEYOND = [
     ("z.H @ P @ z + z.H @ z", "quad_form(z, P + np.eye(3))"),
     ("quad_form(z, Q)", "quad_form(z, P)"),
     ("quad_form(w, P)", "quad_form(imag(w), P.real)"),
-    ("quantum_rel_entr(H[:2, :2], np.eye(2))", "-von_neumann_entr(H[:2, :2])"),
+    ("quantum_rel_entr(H[:2, :2], np.eye(2))", "-von_neumann_entr(hermitian_wrap(H[:2, :2]))"),
     ("matrix_frac(Z, P)", "sum_squares(np.linalg.inv(np.linalg.cholesky(P)) @ Z)"),
     ("tv(Z[:2, :2])", "norm(hstack([Z[0, 1], Z[1, 0]]) - Z[0, 0])"),
     ("norm1(einsum('ij,jk->ki', A, Z))", "norm1(A @ Z)"),

@@ -191,7 +191,7 @@ class Function:
         raise NotImplementedError
 
     def growth(self) -> Array | None:
-        """The rates r, if `maximizer` is an exponential: a shift d of s multiplies it by exp(rd)."""
+        """The rates r, if `maximizer` is exponential: a shift d of s multiplies it by exp(rd)."""
         return None
 
     def stairs(self) -> Stairs | None:

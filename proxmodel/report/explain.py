@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from proxmodel.canonicalize.form import Form
+from proxmodel.certify.judge import Judge
 from proxmodel.composite import Block, Composite, Formula, Function, Term
 from proxmodel.expressions.objectives import Objective
 from proxmodel.expressions.printing import escape_latex
 from proxmodel.report.document import Document, Line, Piece, Section, Table
+from proxmodel.report.duality import dual_lines
 from proxmodel.report.method import method_lines
+from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.dual_route import DualRoute
+from proxmodel.solvers.monitor import Options
 
 _MAX_ITEMS, _MAX_SOURCES = 6, 3
 
@@ -34,6 +39,8 @@ _Z, _V = Formula("z", "z"), Formula("v", "v")
 def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Document:
     """How the model becomes f + g (+ h), and how that is solved."""
     problem = form.composite
+    dual = DualRoute(Judge(problem, Options.tol), Costs(problem))
+    has_dual = not problem.is_separable and dual.obstacle is None
     sections = [
         Section("The model", [_model(objective, constraints), _unknowns(form)]),
         Section("Rewrites", _rewrites(form)),
@@ -42,7 +49,8 @@ def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Doc
         Section("Terms that share entries", _overlaps(problem)),
         Section("The blocks of g", _blocks(form)),
         Section("The coupled terms h", _coupled(problem)),
-        Section("The method", method_lines(problem)),
+        Section("The dual", dual_lines(dual.dual) if has_dual else []),
+        Section("The method", method_lines(problem, dual)),
         Section("Advice", _notes(problem, "advice")),
     ]
     return Document([section for section in sections if section.lines])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from proxmodel.composite import Composite, Formula
 from proxmodel.report.document import Line
 from proxmodel.solvers.costs import Costs
+from proxmodel.solvers.dual_route import DualRoute
 from proxmodel.solvers.interior_point.cone_form import ConeForm
 from proxmodel.solvers.monitor import Budget, Options
 from proxmodel.solvers.routes import engine_for, first_route
@@ -12,21 +13,33 @@ from proxmodel.solvers.routes import engine_for, first_route
 _STEP = Formula(
     "x⁺ = prox(x − U⁻¹∇f(x))", r"x^+ = \operatorname{prox}_{g,U}(x - U^{-1}\nabla f(x))"
 )
+_DUAL_STEPS = {
+    "coordinate sweeps": "updates one multiplier at a time, and skips those that rest on a bound;",
+    "accelerated steps": "takes proximal steps with restarted momentum, in the Jacobi metric;",
+    "scaling": "scales the entries of one row at a time, which is the exact step for an entropy;",
+    "working set": "takes DBB steps and Newton steps on the multipliers that are free to move;",
+}
 
 
-def method_lines(problem: Composite) -> list[Line]:
+def method_lines(problem: Composite, dual: DualRoute) -> list[Line]:
     """What solver="auto" does with the problem, and what the textbook solvers do."""
     if problem.contradiction is not None and problem.contradiction_margin > Options.tol:
         return [Line([f"None is needed. The model is infeasible: {problem.contradiction}."])]
     if problem.size == 0:
         return [Line(["None is needed, because no variable is left to solve for."])]
     textbook = "solver='dbb', 'bb', 'fista' and 'pg' "
-    if not problem.is_separable:
-        last = Line([textbook + "need the form f + g, and refuse this model."])
-    else:
+    if problem.is_separable:
         last = Line([textbook + "repeat the plain step ", _STEP, " with nothing added."])
-    costs = Costs(problem)
-    steps = _ROUTES[first_route(problem, costs)](problem, costs)
+    elif dual.obstacle is None:
+        last = Line([textbook + "repeat the plain step ", _STEP, " on the dual."])
+    else:
+        refusal = "need the form f + g, and refuse this model. Nor has its dual that form, because "
+        last = Line([f"{textbook}{refusal}{dual.obstacle}."])
+    costs = dual.costs
+    if dual.is_first:
+        steps = _dual(dual.method.name)
+    else:
+        steps = _ROUTES[first_route(problem, costs)](problem, costs)
     return [Line([steps[0]]), *(Line([step], 1) for step in steps[1:]), last]
 
 
@@ -44,6 +57,15 @@ def _rounds(problem: Composite, costs: Costs) -> list[str]:
         "coordinates, with restarted momentum when they are slow"
         + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
         "hands over to another route if progress stalls.",
+    ]
+
+
+def _dual(method: str) -> list[str]:
+    return [
+        f"At the default tolerance, solver='auto' expects dual {method} to be quickest. It:",
+        _DUAL_STEPS[method],
+        "maps the multipliers to a point, and stops when the gap between the two is small;",
+        "hands over to another route if the gap falls too slowly.",
     ]
 
 

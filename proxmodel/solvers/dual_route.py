@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmodel.certify.claims import UNDECIDED, Verdict
+from proxmodel.certify.claims import UNDECIDED
 from proxmodel.certify.judge import Judge
 from proxmodel.certify.tolerances import EPSILON
 from proxmodel.linops import Array
@@ -135,6 +135,7 @@ class DualRoute:
                 budget.iterations += stride.steps
                 y, reading = stride.pair.y, referee.read(stride.pair)
                 progress.note(stride, reading.residual)
+                workspace.dual = y
                 yield referee.state(budget.iterations, stride.pair, reading)
                 if referee.verdict.is_final:
                     return referee.verdict
@@ -143,7 +144,7 @@ class DualRoute:
                 if (then := self._next(running, progress, y)) is not running:
                     method = then
                     break
-        return referee.conclusion()
+        return (yield from referee.conclusion(budget, workspace))
 
     def _next(self, method: Method, progress: Progress, y: Array) -> Method | None:
         """The method to go on with; None for another route. Only the work ahead counts."""
@@ -157,8 +158,11 @@ class DualRoute:
         return method if self._beats_rival(max(ahead, spent / _OVERRUN)) else None
 
     def _start(self, guess: Array | None, workspace: Workspace) -> Array:
-        last = workspace.verdict if guess is not None else None
-        return self.dual.start(last[1].claim if last else None)
+        if guess is None:
+            return np.zeros(self.dual.size)
+        if (y := getattr(workspace, "dual", None)) is not None and len(y) == self.dual.size:
+            return y
+        return self.dual.start(workspace.verdict[1].claim if workspace.verdict else None)
 
     def _first_point(self, y: Array) -> tuple[Point | None, Judge]:
         """A start on the dual, and a judge of the dual that leaves the stopping to the model's."""
@@ -191,10 +195,11 @@ class DualRoute:
         referee = _Referee(self.dual, self.judge)
         for state in textbook_states(point, judge, options, budget) if point else ():
             reading = referee.read(pair := self.dual.pair(state.x))
+            workspace.dual = state.x
             yield replace(state, x=self.dual.point(pair), dual=state.x, **reading._asdict())
             if referee.verdict.is_final:
                 return referee.verdict
-        return referee.conclusion()
+        return (yield from referee.conclusion(budget, workspace))
 
 
 class _Referee:
@@ -220,8 +225,14 @@ class _Referee:
             return State(iteration, self.verdict.x, *reading)
         return LateState(iteration, partial(self._dual.point, pair), *reading)
 
-    def conclusion(self) -> Verdict:
+    def conclusion(self, budget: Budget, workspace: Workspace) -> States:
         """The verdict on the best pair, so that the next route may start from it."""
-        if self._best is None:
+        budget.turn = np.inf
+        if budget.left:  # then another route follows, and leaves better multipliers
+            workspace.dual = None
+        if self._best is None or not (budget.left or self._best[0] <= self._judge.tol):
             return UNDECIDED
-        return self._judge.candidate(self._dual.candidate(self._best[1]))
+        verdict = self._judge.candidate(self._dual.candidate(self._best[1]))
+        if verdict.is_final and verdict.x is not None:
+            yield State(budget.iterations, verdict.x, verdict.objective, verdict.residual)
+        return verdict

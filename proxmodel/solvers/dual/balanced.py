@@ -105,7 +105,7 @@ class Balanced(Function):
 def _crossing(
     slope: Callable[[float], tuple[float, Array]], start: float, least: float
 ) -> tuple[float, Array]:
-    """A share at which a rising `slope` is near zero. It is `start` < 0 at 0, and ≤ 0 at `least`."""
+    """Where a rising `slope` is near zero. It is `start` < 0 at 0, and still ≤ 0 at `least`."""
     low, high, share = (0.0, start), (np.inf, 0.0), 1.0
     for step in range(_SEARCH_STEPS):
         value, y = slope(share)

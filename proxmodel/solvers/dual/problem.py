@@ -95,7 +95,7 @@ class Dual:
             if block.function.is_quadratic:
                 rows = Gather.window(span.start, span.stop, self.size)
                 smooth.append(Term(block.function, rows, np.zeros(rows.shape[0])))
-            elif not _is_zero(block.function):
+            elif not is_zero(block.function):
                 blocks.append(block)
         if len(self.flat):
             whole = Balanced(Separable(self.size, blocks), self.normals, self.balanced.total)
@@ -116,7 +116,7 @@ class Dual:
         return self.operator.row_squares(self.rest.give)
 
     def lent_give(self, stiffness: Array) -> Array:
-        """A compliance for each flat entry, in its own units, for steps that need it to have one."""
+        """A compliance for each flat entry, in its own units, for steps that need one."""
         squares = np.where(stiffness > 0, self.normals**2 / stiffness, 0.0)
         means = squares.sum(1) / np.maximum(np.count_nonzero(squares, axis=1), 1)
         return np.where(means > 0, _FLAT_SHARE / means, 1.0)
@@ -142,15 +142,14 @@ class Dual:
         y = np.zeros(self.size)
         if claim is None or list(map(len, claim.slopes)) != sizes:
             return y
-        for owner in dict.fromkeys(piece.owner for piece in self.rows):
-            own = [(p, s) for p, s in zip(self.rows, self.spans, strict=True) if p.owner == owner]
-            term, slope = self.problem.terms[owner], claim.slopes[owner]
-            shares = [slope]
-            if own[0][0].link is not None:
-                shares = term.function.shares(term.argument(claim.x), slope) or []
-            for piece, span in own:
-                fitting = [share for share in shares if len(share) == piece.function.size]
-                y[span] = fitting[-1] if fitting else 0.0
+        for piece, span in zip(self.rows, self.spans, strict=True):
+            term, slope = self.problem.terms[piece.owner], claim.slopes[piece.owner]
+            if piece.link is None or term.function.labels is None:
+                y[span] = slope if piece.link is None else piece.link.matvec(slope)
+                continue
+            for share in term.function.shares(term.argument(claim.x), slope) or ():
+                if len(share) == piece.function.size:  # a wrong match only spoils the start
+                    y[span] = share
         return y if np.isfinite(y).all() else np.zeros(self.size)
 
     def pair(self, y: Array, t: Array | None = None) -> Pair:
@@ -297,6 +296,6 @@ class Transposed(LinOp):
         return (self._rows[index] if band is None else band.matrix()).T
 
 
-def _is_zero(function: Function) -> bool:
+def is_zero(function: Function) -> bool:
     """Whether it is 0 everywhere, as the conjugate of an equation is."""
     return function.is_indicator and function.stairs() is not None and function.domain() is None

@@ -21,7 +21,7 @@ class Stride(NamedTuple):
 
 
 class Progress:
-    """The error of one method against its work. The method steers by it, and the route hands over."""
+    """One method's error against its work. The method steers by it, and so does the route."""
 
     def __init__(self, tol: float, budget: Budget) -> None:
         self.tol, self._budget = tol, budget

@@ -24,8 +24,8 @@ class RestConjugate(Function):
     name = "conjugate of the separable part"
     formula = Formula("P*(−z)", "P^*(-z)")
     is_smooth = True
-    # The share of its compliance that a resting entry keeps in the Hessian. Without any, a row whose
-    # entries all rest would have no curvature, and Newton's step on it no length.
+    # The share of its compliance that a resting entry keeps in the Hessian. Without any, a row
+    # whose entries all rest would have no curvature, and Newton's step on it no length.
     softness = 0.0
 
     def __init__(self, parts: Split) -> None:

@@ -24,8 +24,10 @@ from proxmodel.solvers.dual.rest import joined_stairs
 _ENTRY, _VISIT = 1.5e-9, 4e-8  # seconds for each nonzero that a step reads, and for the step itself
 _USUAL_SWEEPS = 30
 _PASSES = 6  # the work between two looks at the gap, in sweeps of every row
-_MAX_SWEEPS = 2000  # between two looks, however few rows are left
-_DEEPEST = 0.02  # the least share of their violation to which the active rows are solved
+_DEEPEST, _SHALLOWEST = 0.02, 0.3  # shares of their violation to which the active rows are solved
+# Many rows are shuffled in runs of neighbours: one at a time, each would wait for main memory.
+_RUNS, _LONGEST_RUN = 4096, 64
+_DEAF = 0.01  # rows that move by less than this share of an imbalance cannot mend it
 
 
 def suits_sweeps(dual: Dual) -> bool:
@@ -97,7 +99,7 @@ def sweep_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[Stride]:
     give = rest.give[rows.entries]
     give = give[:1].copy() if len(give) and (give == give[0]).all() else give
     stiffness = np.empty(dual.size)
-    compiled(_stiffness)(*rows[:5], give, stiffness)
+    compiled(_stiffness)(*_frozen(*rows[:5], give), stiffness)
     dual.constant_stiffness = stiffness
     lent, stiffness = dual.lent_give(stiffness), dual.metric(rest.centre)
     limits, blocks = _table(dual.g, np.arange(dual.size)), _table(rest.g, rows.entries)
@@ -108,22 +110,29 @@ def sweep_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[Stride]:
     aims = (rest.centre - rest.give * t)[rows.entries]  # where x would be without its blocks
     point = x[rows.entries] if len(blocks) else aims
     held, excess = x[flat], normals @ y + rest.cost[flat]
-    flats = np.ascontiguousarray(normals.T), lent, held, excess
+    fixed = _frozen(*rows[:5], dual.offset, stiffness, limits, give, blocks, normals.T, lent)
     active, seed = np.arange(dual.size), np.array([np.uint64(0x9E3779B97F4A7C15)])
     share, margin, whole = 0.1, np.inf, sweep_seconds(dual)
     while True:
-        most = min(_MAX_SWEEPS, progress.steps_left)
-        plan = active, share, margin, most, _PASSES * whole / _ENTRY, _VISIT / _ENTRY, seed
-        sweeps, work, margin = compiled(_sweep)(
-            *rows[:5], dual.offset, stiffness, limits, y, give, blocks, aims, point, *flats, *plan
-        )
+        passes = min(_PASSES, progress.steps_left)
+        plan = active, share, margin, passes * whole / _ENTRY, seed
+        work, margin = compiled(_sweep)(*fixed, y, aims, point, held, excess, *plan)
         x = x.copy()
         x[rows.entries], x[flat] = point, held
         z = dual.operator.matvec(x) + dual.offset
         drift = float(excess @ (lent * excess))  # what restoring the equations may cost
-        yield Stride(Pair(y.copy(), x, z, drift), sweeps, _ENTRY * work + whole)
-        share = min(max(0.5 * progress.tol / progress.residual, _DEEPEST), 0.3)
+        steps = int(np.clip(np.ceil(_ENTRY * work / whole), 1, passes))  # in sweeps of every row
+        yield Stride(Pair(y.copy(), x, z, drift), steps, _ENTRY * work + whole)
+        share = min(max(0.5 * progress.tol / progress.residual, _DEEPEST), _SHALLOWEST)
         active = compiled(_restless)(limits, y, z, stiffness, margin)
+
+
+def _frozen(*arrays: Array) -> list[Array]:
+    """Contiguous, read-only views. The compiler would start again for each other kind of array."""
+    views = [np.ascontiguousarray(array).view() for array in arrays]
+    for view in views:
+        view.flags.writeable = False
+    return views
 
 
 def _table(g: Separable, index: Array) -> Array:
@@ -171,34 +180,16 @@ def _restless(limits: Any, y: Any, z: Any, stiffness: Any, margin: float) -> Any
 
 
 def _sweep(
-    values: Any,
-    columns: Any,
-    start: Any,
-    stop: Any,
-    scale: Any,
-    offset: Any,
-    stiffness: Any,
-    limits: Any,
-    y: Any,
-    give: Any,
-    blocks: Any,
-    aims: Any,
-    x: Any,
-    normals: Any,
-    lent: Any,
-    held: Any,
-    excess: Any,
-    active: Any,
-    share: float,
-    margin: float,
-    max_sweeps: int,
-    max_work: float,
-    visit: float,
-    seed: Any,
-) -> tuple[int, float, float]:
-    """Sweep until the violation falls to `share` of the first sweep's. It writes into y and x.
+    values: Any, columns: Any, start: Any, stop: Any, scale: Any,  # the rows
+    offset: Any, stiffness: Any, limits: Any,  # the rest of the dual, by row
+    give: Any, blocks: Any, normals: Any, lent: Any,  # P by column, and the flat entries
+    y: Any, aims: Any, x: Any, held: Any, excess: Any,  # the state, which is overwritten
+    active: Any, share: float, margin: float, max_work: float, seed: Any,
+) -> tuple[float, float]:  # fmt: skip
+    """Sweep the `active` rows until their violation falls to `share` of the first sweep's.
 
-    Returns the sweeps, the work in nonzeros, and the largest violation in the last sweep.
+    A row leaves if it would rest under `margin` more force. Returns the work in nonzeros, and the
+    largest violation in the last sweep, which is the next margin.
     """
 
     def settle(table: Any, at: Any, aim: float, step: float) -> float:
@@ -208,15 +199,22 @@ def _sweep(
             z = max(z, min(aim - step * table[i, k - 1], table[i, k]))
         return min(max(z, table[i, 0]), table[i, 1])  # type: ignore[no-any-return]
 
-    count, work, first, sweeps, state = len(active), 0.0, 0.0, 0, seed[0]
+    count, work, first, state = len(active), 0.0, 0.0, seed[0]
+    order = np.empty(max(_RUNS, count // _LONGEST_RUN) + 1, np.intp)
     is_dense, is_plain = len(columns) == 0, len(give) == 1 and len(blocks) == 0
-    while sweeps < max_sweeps and work < max_work:
-        for k in range(count - 1, 0, -1):  # a shuffle, by a linear congruential generator
+    while work < max_work:
+        run = min(1 + count // _RUNS, _LONGEST_RUN)
+        runs = (count + run - 1) // run
+        for k in range(runs):  # a shuffle, by a linear congruential generator
             state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             other = ((state >> np.uint64(32)) * np.uint64(k + 1)) >> np.uint64(32)
-            active[k], active[other] = active[other], active[k]
-        kept, total, largest = 0, 0.0, 0.0
-        for position in range(count):
+            order[k] = order[other]
+            order[other] = k * run
+        total, largest, turn, position, end = 0.0, 0.0, 0, 0, 0
+        for _ in range(count):
+            position += 1
+            if position >= end:
+                position, end, turn = order[turn], min(order[turn] + run, count), turn + 1
             i = active[position]
             row, where = values[start[i] : stop[i]], columns[start[i] : stop[i]]
             a = b = c = d = 0.0  # four sums, so that no addition waits for the last
@@ -239,18 +237,15 @@ def _sweep(
             z = scale[i] * (a + b + c + d) + offset[i]
             for f in range(len(held)):
                 z += normals[i, f] * (held[f] - lent[f] * excess[f])
-            work += size + visit
+            work += size + _VISIT / _ENTRY
             step, root = 1 / stiffness[i], np.sqrt(stiffness[i])
             aim = y[i] + step * z
             moved = settle(limits, i, aim, step)
             change = moved - y[i]
             if change == 0:
-                room = margin / root
-                if settle(limits, i, aim - room, step) == settle(limits, i, aim + room, step):
-                    continue
-            active[kept] = i
-            kept += 1
-            if change == 0:
+                low, high = aim - margin / root, aim + margin / root
+                if settle(limits, i, low, step) == settle(limits, i, high, step):
+                    active[position] = -1
                 continue
             y[i] = moved
             total, largest = total + abs(change) * root, max(largest, abs(change) * root)
@@ -272,14 +267,17 @@ def _sweep(
                 aims[column] -= change * row[k] * own
                 if len(blocks):
                     x[column] = settle(blocks, column, aims[column], own)
-        imbalance = 0.0
+        kept, imbalance = 0, 0.0
+        for k in range(count):
+            active[kept] = active[k]
+            kept += active[k] >= 0
         for f in range(len(held)):
             held[f] -= lent[f] * excess[f]
             imbalance += abs(excess[f]) * np.sqrt(lent[f])
-        count, margin, sweeps = kept, max(largest, imbalance), sweeps + 1
+        count, margin = kept, max(largest, imbalance)
         first = first or total + imbalance
         # If the rows that are left no longer answer an imbalance, others have to come back.
-        if not total + imbalance > share * first or total < 0.01 * imbalance:
+        if not total + imbalance > share * first or total < _DEAF * imbalance:
             break
     seed[0] = state
-    return sweeps, work, margin
+    return work, margin

@@ -16,6 +16,7 @@ from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.logarithmic import NegLog
 from proxmodel.functions.order import L1Ball, MaxAbs, SumLargest
 from proxmodel.functions.piecewise import Piecewise
+from proxmodel.linalg.partial_svd import leading_triplets, singular_values
 from proxmodel.linops import Array, Gather, Implicit, Symmetric
 
 _SINGULAR = "P diag({}) Qᵀ, for V = P diag(σ) Qᵀ"
@@ -56,7 +57,8 @@ class Spectral(Function):
         return 0.0 if self.is_homogeneous else self.inner.conjugate(self.spectrum(s))
 
     def _shrink(self, spectrum: Array, u: Array) -> Array:
-        return self.inner.prox(spectrum, np.full(len(spectrum), u[0]))
+        whole = np.append(spectrum, np.zeros(self.inner.size - len(spectrum)))
+        return self.inner.prox(whole, np.full(len(whole), u[0]))[: len(spectrum)]
 
     def _derivatives(self, spectrum: Array, u: Array) -> tuple[Array, Any, Array]:
         """The new spectrum, its Jacobian, and its divided differences."""
@@ -77,15 +79,22 @@ class OfSingularValues(Spectral):
     """ψ(σ(Z)), for a ψ that ignores signs too."""
 
     def spectrum(self, z: Array) -> Array:
-        return np.linalg.svd(z.reshape(self.shape), compute_uv=False)
+        return singular_values(z.reshape(self.shape))
+
+    def _triplets(self, v: Array, u: Array) -> tuple[Array, Array, Array]:
+        """The decomposition, perhaps without some singular values that the prox sets to zero."""
+        if not (isinstance(self, NuclearNorm) or isinstance(self.inner, L1Ball)):
+            return np.linalg.svd(v.reshape(self.shape), full_matrices=False)
+        # Both proxes take one amount off every singular value.
+        return leading_triplets(v.reshape(self.shape), lambda s: s[0] - self._shrink(s, u)[0])
 
     def prox(self, v: Array, u: Array) -> Array:
         if not np.isfinite(v).all():
             return np.full(self.size, np.nan)
-        left, sigma, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
+        left, sigma, right = self._triplets(v, u)
         shrunk = self._shrink(sigma, u)
         kept = shrunk != 0
-        if (shrunk == sigma).all():
+        if len(sigma) == self.inner.size and (shrunk == sigma).all():
             return v
         return ((left[:, kept] * shrunk[kept]) @ right[kept]).ravel()
 

@@ -98,8 +98,9 @@ class Separable:
         if len(entries) == self.size:
             return self
         if self._whole is not None:
-            function = self._whole.restrict(entries, x)
-            return Separable(len(entries), [Block(function, np.arange(len(entries)))])
+            block = Block(self._whole.restrict(entries, x), np.arange(len(entries)))
+            vars(block)["where"] = slice(0, len(entries))  # known, and dear to find
+            return Separable(len(entries), [block])
         position = np.full(self.size, -1)
         position[entries] = np.arange(len(entries))
         blocks = []

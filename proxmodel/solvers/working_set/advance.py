@@ -29,7 +29,7 @@ class Mover:
     def __init__(self, tol: float, work: float, is_small: bool, trend: list[Array]) -> None:
         self._tol, self._work, self._is_small = tol, work, is_small
         self._trend = trend  # how the last few solutions moved
-        self._is_warm = bool(trend)
+        self.is_warm = bool(trend)
         self._stiffness, self.damping, self.steps = 1.0, 1.0, 10
 
     def advance(
@@ -50,7 +50,7 @@ class Mover:
                 start = start._replace(x=ahead[0], gradient=ahead[1])
         # While the set or the model may change, steps that cost less than a round can save one.
         spare = 0.0 if is_complete and point.f.is_quadratic else 3 * (self._work + 1e6)
-        aim = Aim(target, polish, spare, self._is_warm, not self._is_small)
+        aim = Aim(target, polish, spare, self.is_warm, not self._is_small)
         reached = minimise_model(hessian, metric, g, start, aim, budget)
         self._stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
         self.steps = max(self.steps, 2 * (budget.iterations - before))

@@ -36,6 +36,7 @@ class Memory:
     def __init__(self) -> None:
         self.curvature = Curvature()
         self.point: Point | None = None  # its gradient holds while f is the same
+        self.last: tuple[WorkingSet, _Model] | None = None  # and so do these
         self._starts: list[Array] = []
 
     def trend(self, start: Array) -> list[Array]:
@@ -46,39 +47,33 @@ class Memory:
 
 def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memory) -> States:
     """One state a round, until the judge is satisfied or progress stops."""
-    g, tol = judge.g, judge.tol
+    g, verdict = judge.g, None
     if (metric := distance_metric(point, g)) is not None and budget.left:
         budget.iterations += 1
-        point = point.f.at(g.prox(point.x - point.gradient / metric, metric))
-        verdict = judge.stationary(judge.step(Stationary(point, slice(None), metric)))
-        if verdict.is_final:
-            memory.point = point
-            yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
-            return verdict
-    work = gradient_work(point.f.terms)
-    is_small = work <= SMALL_WORK
-    # With tall data, or a given matrix, the whole Hessian spares all further passes.
-    suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
-    chosen = WorkingSet(g, is_small, suits_whole and not is_small)
-    model, patience = _Model(memory.curvature, point, is_small), _Patience()
-    form = None if is_small else g.kernel_form
-    model.curvature.may_sweep = form is not None and len(form.weight) == 0
-    model.curvature.is_unconstrained = not g.blocks
-    mover = Mover(tol, work, is_small, memory.trend(point.x))
-    stopping, verdict = _Stopping(judge), None
+        memory.last = None
+        memory.point = point = point.f.at(g.prox(point.x - point.gradient / metric, metric))
+        found = judge.stationary(judge.step(Stationary(point, slice(None), metric)))
+        if found.is_final:
+            yield State(budget.iterations, point.x, found.objective, found.residual)
+            return found
+    chosen, model = _prepared(point, g, memory)
+    mover = Mover(judge.tol, model.work, model.is_small, memory.trend(point.x))
+    stopping, patience = _Stopping(judge), _Patience()
     while True:
         memory.point, scores = point, violations(point, g)
+        step = None
         if chosen.holds(scores) and mover.damping == 1:  # then the last metric serves for a test
             step = judge.step(Stationary(point, chosen.entries, model.metric))
-            if verdict := stopping.ask(step, step.errors.residual <= tol):
+            if verdict := stopping.ask(step, step.errors.residual <= judge.tol):
                 break
-        chosen.renew(point, scores)
+        if step is None or not (chosen.is_complete and model.is_final):
+            chosen.renew(point, scores, mover.is_warm)
+            model.renew(point, g, chosen.entries, mover)
+            step = judge.step(Stationary(point, chosen.entries, model.metric))
         del scores  # it is as long as x
-        model.renew(point, g, chosen.entries, mover)
-        step = judge.step(Stationary(point, chosen.entries, model.metric))
         patience.note(step, chosen.is_complete)
         model.curvature.is_exact |= patience.wants_precision
-        is_ripe = chosen.is_complete and (step.errors.residual <= tol or patience.idle > 0)
+        is_ripe = chosen.is_complete and (step.errors.residual <= judge.tol or patience.idle > 0)
         stopping.is_stalled = patience.idle > 0
         if patience.is_over or not budget.left:
             verdict = judge.stationary(step)
@@ -88,8 +83,21 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
         yield State(budget.iterations, point.x, step.errors.objective, step.errors.residual)
         point = mover.advance(step, model.hessian, chosen.is_complete, budget)
         del step  # it holds the last point, whose vectors are as long as the data
+    memory.last = chosen, model
     yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
     return verdict
+
+
+def _prepared(point: Point, g: Separable, memory: Memory) -> tuple[WorkingSet, _Model]:
+    """The last solve's set and model, if only g has changed since; or else empty ones."""
+    last, memory.last = memory.last, None
+    if last is not None and point is memory.point and last[0].adopt(g, point.x):
+        return last
+    work = gradient_work(point.f.terms)
+    model = _Model(memory.curvature, point, g, work)
+    # With tall data, or a given matrix, the whole Hessian spares all further passes.
+    suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
+    return WorkingSet(g, model.is_small, suits_whole and not model.is_small), model
 
 
 def gradient_work(terms: Sequence[Term]) -> float:
@@ -127,11 +135,22 @@ class _Stopping:
 class _Model:
     """The Hessian of f on the working set, and its diagonal as a metric."""
 
-    def __init__(self, curvature: Curvature, point: Point, is_exact: bool) -> None:
+    def __init__(self, curvature: Curvature, point: Point, g: Separable, work: float) -> None:
+        self.work, self.is_small = work, work <= SMALL_WORK
         curvature.keep_only([term.operator for term in point.f.terms])
-        curvature.is_exact = self._was_exact = is_exact
+        curvature.is_exact = self._was_exact = self.is_small
+        form = None if self.is_small else g.kernel_form
+        curvature.may_sweep = form is not None and len(form.weight) == 0
+        curvature.is_unconstrained = not g.blocks
+        self._is_constant = point.f.is_quadratic
         self.curvature, self.metric = curvature, np.zeros(0)
         self.hessian: Symmetric = Diagonal(self.metric)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether a new model on the same entries would be no better."""
+        is_settled = self._is_constant and self._was_exact == self.curvature.is_exact
+        return is_settled and isinstance(self.hessian, Explicit)
 
     def renew(self, point: Point, g: Separable, entries: Array, mover: Mover) -> None:
         magnitude = point.magnitude + abs(g.value(point.x))

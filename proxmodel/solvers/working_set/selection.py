@@ -11,6 +11,7 @@ from proxmodel.objective.smooth import Point
 _LEAST, _LEAST_IF_SMALL = 120, 25  # new entries a round
 _GROWTH = 0.7  # the same, as a share of the free entries, if that is more
 _NEARLY = 1.1  # an entry that would move under this multiple of its force may as well come too
+_SPARE, _SPARE_IF_WARM = 10, 40  # such entries; along a path, more let a set serve several points
 
 
 class WorkingSet:
@@ -26,15 +27,26 @@ class WorkingSet:
         inside = np.count_nonzero(scores[self.entries])
         return len(self.entries) > 0 and inside == np.count_nonzero(scores)
 
-    def renew(self, point: Point, scores: Array) -> None:
+    def adopt(self, g: Separable, x: Array) -> bool:
+        """Go on with another g, if that has the same blocks and rests on the entries left out."""
+        if not (g.has_faces and _outline(g) == _outline(self.g)):
+            return False
+        self.g, free = g, g.free(x)
+        return np.count_nonzero(free) == np.count_nonzero(free[self.entries])
+
+    def renew(self, point: Point, scores: Array, is_warm: bool) -> None:
         """Choose the set for the next round."""
         size, last = self.g.size, len(self.entries)
         if last < size or not self._suits_whole:
             self.entries, self.is_complete = choose_entries(
-                point, self.g, scores, self._least, last
+                point, self.g, scores, self._least, last, is_warm
             )
         if self._suits_whole and last and 4 * len(self.entries) > size:
             self.entries, self.is_complete = np.arange(size), True
+
+
+def _outline(g: Separable) -> list[tuple[type, int]]:
+    return [(type(block.function), block.function.size) for block in g.blocks]
 
 
 def violations(point: Point, g: Separable) -> Array:
@@ -43,7 +55,7 @@ def violations(point: Point, g: Separable) -> Array:
 
 
 def choose_entries(
-    point: Point, g: Separable, scores: Array, least: int, last: int
+    point: Point, g: Separable, scores: Array, least: int, last: int, is_warm: bool
 ) -> tuple[Array, bool]:
     """The free entries and the worst violators, and whether that is every violator."""
     if not g.can_rest or g.size <= least:
@@ -55,8 +67,9 @@ def choose_entries(
     violators = _worst(scores, chosen, room)
     chosen[violators] = True
     if 0 < len(violators) < room // 2:
-        spare = min(room - len(violators), 10 + count // 4)
-        chosen[_worst(g.violation(point.x, -_NEARLY * point.gradient), chosen, spare)] = True
+        spare = min(room - len(violators), (_SPARE_IF_WARM if is_warm else _SPARE) + count // 4)
+        nearly = _NEARLY**3 if is_warm else _NEARLY
+        chosen[_worst(g.violation(point.x, -nearly * point.gradient), chosen, spare)] = True
     chosen[0] |= count + len(violators) == 0
     return np.flatnonzero(chosen), len(violators) < room
 

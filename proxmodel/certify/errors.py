@@ -19,6 +19,7 @@ import numpy as np
 from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.tolerances import (
     EPSILON,
+    FAR,
     PROJECTED,
     RESOLUTION,
     TRUSTED_MULTIPLIERS,
@@ -43,11 +44,11 @@ class Placed:
         self.excess = np.abs(self.z - self.inside)
         self.value = self.function.value(self.inside)
 
-    def violation(self, least: Array | float = 0.0) -> float:
-        """The worst excess over the size of its terms, which count as at least `least`."""
+    def violation(self, sizes: Array | None = None) -> float:
+        """The worst excess over the size of its terms, or over the sizes given."""
         if not self.excess.any():
             return 0.0
-        sizes = self.function.shared_sizes(self.inside, np.maximum(self.sizes, least))
+        sizes = self.function.shared_sizes(self.inside, self.sizes if sizes is None else sizes)
         return float(np.max(self.excess / sizes, where=self.excess != 0, initial=0.0))
 
     def tangent(self, anchor: Array, slope: Array) -> Tangent:
@@ -73,9 +74,9 @@ class Tangent(NamedTuple):
 class Standing:
     """A point of any composite form, before its multipliers are looked at."""
 
-    def __init__(self, problem: Composite, x: Array, sizes: Sizes, slight: float) -> None:
-        """An error below `slight` passes as it is, which spares working out the typical sizes."""
-        self.slight = slight
+    def __init__(self, problem: Composite, x: Array, sizes: Sizes, tol: float) -> None:
+        # An error below `slight` passes as it is, which spares working out the typical sizes.
+        self.tol, self.slight = tol, tol / FAR
         self.problem, self.x, self.sizes = problem, x, sizes
         self.placed = [Placed(term, x) for term in problem.terms]
         self.blocks = range(len(problem.smooth), len(problem.smooth) + len(problem.blocks))
@@ -101,12 +102,22 @@ class Standing:
         """The size of each row's terms if every entry were at its reach."""
         return np.sqrt(term.term.operator.row_squares(self.reach**2))
 
+    def _own_sizes(self, term: Placed) -> Array:
+        """The size of each row's terms, less any common level such as dates have."""
+        if not (term.excess.any() and self.sizes.origin.any()):
+            return term.sizes
+        origin, operator = self.sizes.origin, term.term.operator
+        spread = np.sqrt(operator.row_squares((self.x - origin) ** 2))
+        spread += np.abs(term.term.argument(origin))
+        return np.clip(spread, RESOLUTION / self.tol * term.sizes, term.sizes)
+
     def infeasibility(self, enough: float) -> float:
         """The worst violation, if over `enough`. One in g must be rounding, or counts as inf."""
         worst = 0.0
         for k, term in enumerate(self.placed):
-            if (violation := term.violation()) > (PROJECTED if k in self.blocks else enough):
-                violation = term.violation(VANISHED * self.usual_sizes(term))
+            sizes = term.sizes if k in self.blocks else self._own_sizes(term)
+            if (violation := term.violation(sizes)) > (PROJECTED if k in self.blocks else enough):
+                violation = term.violation(np.maximum(sizes, VANISHED * self.usual_sizes(term)))
             if k in self.blocks:
                 violation = 0.0 if violation <= PROJECTED else np.inf
             worst = max(worst, violation)

@@ -190,4 +190,4 @@ class Judge:
         return EPSILON * errors.magnitude > self.tol / FAR * errors.scale
 
     def _standing(self, x: Array) -> Standing:
-        return Standing(self.problem, x, self.sizes, self.tol / FAR)
+        return Standing(self.problem, x, self.sizes, self.tol)

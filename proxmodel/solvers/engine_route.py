@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from proxmodel.certify.claims import UNDECIDED
 from proxmodel.certify.judge import Judge
+from proxmodel.certify.tolerances import NEARLY
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.interior_point.engines import (
     AnchoredClarabel,
@@ -70,7 +71,15 @@ class EngineRoute:
 
     def _run(self, engine: Engine) -> States:
         self.last = yield from engine_states(engine, self.judge, self.budget)
-        return self.last.verdict
+        verdict = self.last.verdict
+        if verdict.finding == "optimal" and (errors := verdict.errors) is not None:
+            error = errors.gap + errors.imbalance
+            # It passed as zero beside its terms, but is plainly not, so more digits are to be had.
+            if self.judge.tol * errors.scale < error < NEARLY * errors.scale:
+                self.budget.begin("Newton polish")
+                polished = yield from polish_states(self.judge, verdict, self.budget)
+                return polished if polished.finding == "optimal" else verdict
+        return verdict
 
     def _search(self, search: NoOptimum) -> States:
         yield from ()

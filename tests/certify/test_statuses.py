@@ -241,7 +241,7 @@ def test_wrong_typical_sizes_never_give_a_false_status(monkeypatch, seed, error)
         return columns + np.log(np.where(np.arange(size) % 3 == 1, error, 1.0)), rows
 
     monkeypatch.setattr("proxmodel.objective.sizes.fit_sizes", spoiled)
-    monkeypatch.setattr("proxmodel.solvers.interior_point.scaled.fit_sizes", spoiled)
+    monkeypatch.setattr("proxmodel.solvers.interior_point.scaling.fit_sizes", spoiled)
     assert not trial(seed, 0)[2]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from proxmodel.certify.claims import UNDECIDED, Stationary, Verdict
 from proxmodel.certify.judge import Judge
 from proxmodel.certify.stationary import ProxStep
-from proxmodel.certify.tolerances import ROUNDING
+from proxmodel.certify.tolerances import FAR, ROUNDING
 from proxmodel.objective.jacobi import full_metric
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
@@ -89,7 +89,9 @@ class _Stopping:
         self._count, self.residual = count, errors.residual
         if errors.gap + errors.imbalance < self._least:
             self._least, self._least_at = errors.gap + errors.imbalance, count
-        is_blurred = errors.imbalance <= ROUNDING * errors.work and count >= self._least_at + 10
+        is_faint = errors.imbalance <= ROUNDING * errors.work
+        is_level = errors.gap <= judge.tol / FAR * errors.scale
+        is_blurred = (is_faint or is_level) and count >= self._least_at + 10
         if count < self._next or not (self.residual <= judge.tol or is_blurred):
             return UNDECIDED
         if probe is not point or is_blurred:

@@ -6,6 +6,7 @@ from proxmodel.composite import Composite, Formula
 from proxmodel.report.document import Line
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.dual_route import DualRoute
+from proxmodel.solvers.few_rows import FewRows
 from proxmodel.solvers.interior_point.cone_form import ConeForm
 from proxmodel.solvers.monitor import Budget, Options
 from proxmodel.solvers.routes import engine_for, first_route
@@ -36,7 +37,9 @@ def method_lines(problem: Composite, dual: DualRoute) -> list[Line]:
         refusal = "need the form f + g, and refuse this model. Nor has its dual that form, because "
         last = Line([f"{textbook}{refusal}{dual.obstacle}."])
     costs = dual.costs
-    if dual.is_first:
+    if few := FewRows.of(problem):
+        steps = _few_rows(few)
+    elif dual.is_first:
         steps = _dual(dual.method.name)
     else:
         steps = _ROUTES[first_route(problem, costs)](problem, costs)
@@ -57,6 +60,17 @@ def _rounds(problem: Composite, costs: Costs) -> list[str]:
         "coordinates, with restarted momentum when they are slow"
         + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
         "hands over to another route if progress stalls.",
+    ]
+
+
+def _few_rows(few: FewRows) -> list[str]:
+    count = sum(term.function.size for term in few.rows)
+    return [
+        f"Since only {count:,} rows are coupled, solver='auto' uses a working set with "
+        "multipliers. It:",
+        "gives each row a slack and a quadratic penalty, which makes the model f + g;",
+        "solves that by DBB steps and Newton steps on a working set;",
+        "updates the rows' multipliers, and repeats until the rows hold.",
     ]
 
 

@@ -150,7 +150,7 @@ class DualRoute:
         """The method to go on with; None for another route. Only the work ahead counts."""
         spent, g = progress.seconds, self.dual.g
         is_last = method.name == "working set"  # its error falls late and fast, beyond forecasting
-        ahead = spent if is_last else min(progress.forecast, spent / _TRIAL)
+        ahead = 2 * spent if is_last else min(progress.forecast, spent / _TRIAL)
         if not is_last and g.has_faces and spent > _TRIAL * method.seconds:
             finish = self._working_set(int(np.count_nonzero(g.free(y))))
             if finish.seconds < min(ahead, spent) and self._beats_rival(finish.seconds):
@@ -160,7 +160,7 @@ class DualRoute:
     def _start(self, guess: Array | None, workspace: Workspace) -> Array:
         if guess is None:
             return np.zeros(self.dual.size)
-        if (y := getattr(workspace, "dual", None)) is not None and len(y) == self.dual.size:
+        if (y := workspace.dual) is not None and len(y) == self.dual.size:
             return y
         return self.dual.start(workspace.verdict[1].claim if workspace.verdict else None)
 
@@ -178,7 +178,7 @@ class DualRoute:
         dual, memory, counted = self.dual, Memory(), 0
         dual.rest.softness = _SOFTNESS
         point, judge = self._first_point(y)
-        budget = progress.inner_budget(_ROUNDS * _ROUND_STEPS + 3 * self.costs.least / step)
+        budget = progress.inner_budget(_ROUNDS * _ROUND_STEPS + self.costs.least / step)
         for state in working_set_states(point, judge, budget, memory) if point else ():
             assert memory.point is not None
             steps, counted = budget.iterations - counted, budget.iterations

@@ -16,8 +16,8 @@ from proxmodel.solvers.dual.problem import Dual
 from proxmodel.solvers.dual.progress import Progress, Stride
 
 _ENTRY, _ROW, _STEP = 2e-9, 6e-9, 3e-5  # seconds for a step: each nonzero, each row, and fixed
-_FUSED = 2.5  # how many times quicker the compiled loop is
-_UNKNOWN_SPREAD = 10.0  # ‖y*‖²_U over the objective, where no bound on y tells
+_FUSED = 1.8  # how many times quicker the compiled loop is
+_UNKNOWN_SPREAD = 1e3  # ‖y*‖²_U over the objective; along a chain of constraints, y adds up
 _POWER_STEPS = 8
 _MARGIN = 1.1  # on the largest eigenvalue, which a few power steps underestimate
 _LOOK = 10  # the fewest steps between two looks at the gap
@@ -54,10 +54,10 @@ def accelerated_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[St
     seconds, taken = step_seconds(dual), 0
     while True:
         # A look costs several steps, so it waits for much of the work that seems to be left.
-        wanted = min(max(1.2 * progress.forecast / seconds, taken / 10), 2 * taken)
+        wanted = min(max(progress.forecast / seconds, taken / 10), taken)
         count = int(min(max(_LOOK, min(wanted, _LONGEST / seconds)), progress.steps_left))
         y, taken = steps.take(count), taken + count
-        yield Stride(dual.blended(dual.pair(y), steps.mean), count, (count + _LOOK) * seconds)
+        yield Stride(dual.blended(dual.pair(y), steps.mean), count, count * seconds)
 
 
 class Steps:

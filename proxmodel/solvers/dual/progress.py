@@ -49,12 +49,12 @@ class Progress:
 
     @property
     def forecast(self) -> float:
-        """The work still needed, if the error goes on falling as it did over the last half."""
+        """The work still needed, if the error goes on falling as the same power of the work."""
         half = bisect_right(self._times, self.seconds / 2) - 1
         then, now = self._least[half], self._least[-1]
-        if half == 0:
+        if half == 0 or then == np.inf:
             return 0.0
         if not now < then:
             return np.inf
-        rate = math.log(then / now) / (self.seconds - self._times[half])
-        return max(math.log(now / self.tol), 0.3) / rate
+        power = math.log(then / now) / math.log(self.seconds / self._times[half])
+        return self.seconds * float(np.expm1(max(math.log(now / self.tol), 0.0) / power))

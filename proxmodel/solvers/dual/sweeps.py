@@ -192,15 +192,9 @@ def _sweep(
     largest violation in the last sweep, which is the next margin.
     """
 
-    def settle(table: Any, at: Any, aim: float, step: float) -> float:
-        i = at if len(table) > 1 else 0
-        z = aim - step * table[i, table.shape[1] - 1]
-        for k in range(3, table.shape[1], 2):
-            z = max(z, min(aim - step * table[i, k - 1], table[i, k]))
-        return min(max(z, table[i, 0]), table[i, 1])  # type: ignore[no-any-return]
-
     count, work, first, state = len(active), 0.0, 0.0, seed[0]
     order = np.empty(max(_RUNS, count // _LONGEST_RUN) + 1, np.intp)
+    one, two = np.uint64(1), np.uint64(2)
     is_dense, is_plain = len(columns) == 0, len(give) == 1 and len(blocks) == 0
     while work < max_work:
         run = min(1 + count // _RUNS, _LONGEST_RUN)
@@ -216,35 +210,41 @@ def _sweep(
             if position >= end:
                 position, end, turn = order[turn], min(order[turn] + run, count), turn + 1
             i = active[position]
-            row, where = values[start[i] : stop[i]], columns[start[i] : stop[i]]
-            a = b = c = d = 0.0  # four sums, so that no addition waits for the last
-            size = len(row)
+            begin, stop_at = np.uint64(start[i]), np.uint64(stop[i])
+            j, size, a, b = (
+                begin,
+                stop_at - begin,
+                0.0,
+                0.0,
+            )  # two sums, so that fewer additions wait
             if is_dense:
-                for k in range(0, size - 3, 4):
-                    j = np.uint64(k)
-                    a += row[j] * x[j]
-                    b += row[j + np.uint64(1)] * x[j + np.uint64(1)]
-                    c += row[j + np.uint64(2)] * x[j + np.uint64(2)]
-                    d += row[j + np.uint64(3)] * x[j + np.uint64(3)]
-                for k in range(size - size % 4, size):
-                    a += row[k] * x[k]
+                while j + one < stop_at:
+                    a += values[j] * x[j - begin]
+                    b += values[j + one] * x[j + one - begin]
+                    j += two
             else:
-                for k in range(size // 2):
-                    a += row[2 * k] * x[where[2 * k]]
-                    b += row[2 * k + 1] * x[where[2 * k + 1]]
-                if size % 2:
-                    c = row[size - 1] * x[where[size - 1]]
-            z = scale[i] * (a + b + c + d) + offset[i]
+                while j + one < stop_at:
+                    a += values[j] * x[columns[j]]
+                    b += values[j + one] * x[columns[j + one]]
+                    j += two
+            if j < stop_at:
+                a += values[j] * x[j - begin if is_dense else np.uint64(columns[j])]
+            z = scale[i] * (a + b) + offset[i]
             for f in range(len(held)):
                 z += normals[i, f] * (held[f] - lent[f] * excess[f])
             work += size + _VISIT / _ENTRY
             step, root = 1 / stiffness[i], np.sqrt(stiffness[i])
-            aim = y[i] + step * z
-            moved = settle(limits, i, aim, step)
+            aim, at = y[i] + step * z, i if len(limits) > 1 else 0
+            moved, below, above = aim - step * limits[at, -1], limits[at, 2], limits[at, 2]
+            for k in range(3, limits.shape[1], 2):
+                moved = max(moved, min(aim - step * limits[at, k - 1], limits[at, k]))
+                below = limits[at, k + 1] if y[i] > limits[at, k] else below
+                above = limits[at, k + 1] if y[i] >= limits[at, k] else above
+            moved = min(max(moved, limits[at, 0]), limits[at, 1])
             change = moved - y[i]
             if change == 0:
-                low, high = aim - margin / root, aim + margin / root
-                if settle(limits, i, low, step) == settle(limits, i, high, step):
+                may_fall = y[i] > limits[at, 0] and z - margin * root < below
+                if not (may_fall or (y[i] < limits[at, 1] and z + margin * root > above)):
                     active[position] = -1
                 continue
             y[i] = moved
@@ -255,18 +255,22 @@ def _sweep(
             if is_plain:
                 change *= give[0]
                 if is_dense:
-                    for k in range(size):
-                        x[k] -= change * row[k]
+                    for j in range(size):
+                        x[j] -= change * values[begin + j]
                 else:
-                    for k in range(size):
-                        x[where[k]] -= change * row[k]
+                    for j in range(size):
+                        x[columns[begin + j]] -= change * values[begin + j]
                 continue
-            for k in range(size):
-                column = k if is_dense else np.intp(where[k])
+            for j in range(size):
+                column = np.intp(j if is_dense else columns[begin + j])
                 own = give[column if len(give) > 1 else 0]
-                aims[column] -= change * row[k] * own
+                aims[column] -= change * values[begin + j] * own
                 if len(blocks):
-                    x[column] = settle(blocks, column, aims[column], own)
+                    aim, at = aims[column], column if len(blocks) > 1 else 0
+                    moved = aim - own * blocks[at, -1]
+                    for k in range(3, blocks.shape[1], 2):
+                        moved = max(moved, min(aim - own * blocks[at, k - 1], blocks[at, k]))
+                    x[column] = min(max(moved, blocks[at, 0]), blocks[at, 1])
         kept, imbalance = 0, 0.0
         for k in range(count):
             active[kept] = active[k]

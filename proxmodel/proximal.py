@@ -10,11 +10,12 @@ import numpy as np
 from proxmodel.canonicalize import Compiler
 from proxmodel.canonicalize.single_prox import single_prox
 from proxmodel.certify.judge import status_of
+from proxmodel.complex_to_real.prox import prox_of_pairs
 from proxmodel.composite import Composite, Term
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Minimize
 from proxmodel.expressions.base import as_expression
-from proxmodel.expressions.data import as_dense, ingest
+from proxmodel.expressions.data import as_dense, ingest, ingest_complex
 from proxmodel.functions import Squares
 from proxmodel.linops import Array
 from proxmodel.solvers.monitor import Budget, Options, outcome_of
@@ -34,7 +35,8 @@ def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
     if len(variables) != 1:
         raise DataError(f"prox needs an expression of one variable, but {g} has {len(variables)}.")
     (variable,) = variables
-    point, weights = (as_dense(ingest(a, role).value) for a, role in ((v, "v"), (metric, "metric")))
+    point = as_dense((ingest if variable.is_real() else ingest_complex)(v, "v").value)
+    weights = as_dense(ingest(metric, "metric").value)
     if point.shape != variable.shape or weights.shape not in ((), variable.shape):
         raise ShapeError(
             f"{variable} has shape {variable.shape}, so v must too, and metric too unless it is a "
@@ -42,6 +44,8 @@ def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
         )
     if not weights.min() > 0:
         raise DataError(f"A metric must be positive, but this one has the entry {weights.min()}.")
+    if g.has_complex:
+        return prox_of_pairs(prox, g, point, weights)
 
     form = Compiler(Minimize(g), [], keep_values=True).compile()
     problem = form.composite

@@ -101,7 +101,7 @@ class Costs:
     def least(self) -> float:
         """A lower bound on the cheaper of the engine and the multipliers, with no cone form."""
         step = _ENGINE_ROW * self._rows + _ENGINE_ENTRY * self._entries + _SPARSE_FLOP * self._flops
-        return min(_ENGINE_STEPS * (step + self._fill), self.multipliers)
+        return min(_ENGINE_STEPS * step, self.multipliers)
 
     @property
     def newton_step(self) -> float:

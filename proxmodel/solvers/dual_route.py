@@ -149,9 +149,12 @@ class DualRoute:
     def _next(self, method: Method, progress: Progress, y: Array) -> Method | None:
         """The method to go on with; None for another route. Only the work ahead counts."""
         spent, g = progress.seconds, self.dual.g
-        is_last = method.name == "working set"  # its error falls late and fast, beyond forecasting
-        ahead = 2 * spent if is_last else min(progress.forecast, spent / _TRIAL)
-        if not is_last and g.has_faces and spent > _TRIAL * method.seconds:
+        ahead = min(progress.forecast, spent / _TRIAL)
+        if (
+            method.name == "working set"
+        ):  # its error falls late and fast, so a slow start says little
+            ahead = min(ahead, 2 * spent)
+        elif g.has_faces and spent > _TRIAL * method.seconds:
             finish = self._working_set(int(np.count_nonzero(g.free(y))))
             if finish.seconds < min(ahead, spent) and self._beats_rival(finish.seconds):
                 return finish

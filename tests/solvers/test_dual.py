@@ -24,7 +24,7 @@ from tests.problems import minimise, optimum
 @pytest.fixture
 def preferred(monkeypatch):
     """Small models belong to the engine. This sends them to the dual, as if they were large."""
-    monkeypatch.setattr(DualRoute, "_beats_rival", lambda self, seconds: seconds < 5)
+    monkeypatch.setattr(DualRoute, "_beats_rival", lambda self, seconds: True)
 
 
 def labelled(rows=300, columns=20, density=None):

@@ -21,7 +21,8 @@ _BISECTIONS = 7  # of a decade, which leaves 2%
 def alpha_grid(training: Training, count: int, eps: float) -> Array:
     """`count` alphas in geometric steps, from the largest useful one down to `eps` of it.
 
-    A penalty that shrinks for ever, as ℓ2 does, takes twice as many decades to do its work.
+    A penalty that shrinks for ever, as ℓ2 does, takes twice as many decades to do its work. Its
+    grid starts a decade lower, where 1% of the work is left.
     """
     recipe, (_, y, weights) = training.recipe, training.samples
     scores = _null_scores(training)
@@ -32,7 +33,8 @@ def alpha_grid(training: Training, count: int, eps: float) -> Array:
         largest = recipe.penalty.zeroing_alpha(force)
     if largest is None:
         largest, is_reached = _flat_from(training, _break_even(training, scores, force))
-        eps = eps if is_reached else eps**2
+        if not is_reached:
+            largest, eps = largest / 10, eps**2
     return max(largest, _LEAST_ALPHA) * np.geomspace(1.0, eps, count)
 
 

@@ -177,7 +177,7 @@ class BestAlpha(LinearEstimator):
         data = X, targets, _ = self._read(X, y, sample_weight)
         samples, folds = Samples.weighted(*data), None
         if not isinstance(self.cv, str):
-            labels = np.asarray(y)
+            labels = y.toarray() if sp.issparse(y) else np.asarray(y)
             splitter = check_cv(self.cv, labels, classifier=is_classifier(self))
             folds = list(splitter.split(X, labels, groups))
             if not folds:

@@ -42,6 +42,12 @@ def test_a_classifier_is_judged_by_its_log_loss_on_stratified_folds():
         assert loss == pytest.approx(np.mean(losses), rel=1e-3)
 
 
+def test_several_labels_may_come_as_a_sparse_matrix():
+    labels = np.column_stack([CLASSES == 0, X[:, 1] > 1]).astype(int)
+    model = ClassifierCV(alphas=[0.05], cv=2)
+    assert model.fit(X, sp.csr_array(labels)).cv_losses_ == model.fit(X, labels).cv_losses_
+
+
 def test_the_rule_of_one_standard_error_takes_the_largest_alpha_that_is_as_good():
     least, model = (RegressorCV(alphas=30, rule=rule).fit(X, Y) for rule in ("min", "1se"))
     best = least.cv_losses_.argmin()
@@ -78,7 +84,7 @@ def test_the_alphas_of_a_ridge_reach_from_no_fit_to_least_squares(unit):
     alphas = RegressorCV(penalty="l2", alphas=2, cv=2).fit(unit * X, Y).alphas_
     fits = [Regressor(penalty="l2", alpha=alpha).fit(unit * X, Y) for alpha in (*alphas, 0)]
     most, least, free = (fit.score(unit * X, Y) for fit in fits)
-    assert most < 0.01 * free and least > 0.999 * free
+    assert most < 0.02 * free and least > 0.999 * free
 
 
 def test_a_target_that_is_constant_has_a_model_too():

@@ -29,7 +29,7 @@ classifier = ClassifierCV(
     penalty="group",
     groups=np.arange(30) % 10,
     constraints=larger_is_worse,
-    alphas=30,
+    alphas=20,
     rule="1se",
 )
 pipeline = make_pipeline(StandardScaler(), classifier).fit(X, y)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from proxmodel.bridge.compare import compare
 from proxmodel.bridge.comparison import Comparison
@@ -31,22 +31,12 @@ from proxmodel.options import checked_options
 from proxmodel.path import Path, trace_path
 from proxmodel.report.document import Document
 from proxmodel.report.explain import explain, problem_latex
+from proxmodel.report.sizes import SizeMetrics
 from proxmodel.report.stats import SolverStats
 from proxmodel.run import Run
 from proxmodel.solvers.monitor import State
 from proxmodel.solvers.textbook.metrics import MetricRule
 from proxmodel.solvers.workspace import Workspace
-
-
-class SizeMetrics(NamedTuple):
-    """The sizes of a problem as it was written, under CVXPY's names."""
-
-    num_scalar_variables: int
-    num_scalar_data: int  # entries of constants and parameters
-    num_scalar_eq_constr: int
-    num_scalar_leq_constr: int
-    max_data_dimension: int
-    max_big_small_squared: float  # the most of (long side)(short side)² among the data
 
 
 class Problem(ModelPart):
@@ -111,16 +101,7 @@ class Problem(ModelPart):
     def size_metrics(self) -> SizeMetrics:
         """How many variables, data and constraints the problem has."""
         data = [*self.constants(), *self.parameters()]
-        sides = [(max(item.shape or (1,)), min(item.shape or (1,))) for item in data]
-        constraints = self._real.written
-        return SizeMetrics(
-            sum(variable.size for variable in self.variables()),
-            sum(item.size for item in data),
-            sum(c.size for c in constraints if isinstance(c, Equality)),
-            sum(c.size for c in constraints if isinstance(c, Inequality)),
-            max((big for big, _ in sides), default=0),
-            max((float(big) * small**2 for big, small in sides), default=0.0),
-        )
+        return SizeMetrics.of(self.variables(), data, self._real.written)
 
     def _roots(self) -> list[Any]:
         sides = [side for constraint in self._real.written for side in constraint.args]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +13,11 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from proxmodel.errors import DataError, ShapeError
+from proxmodel.errors import DataError
 from proxmodel.estimators.alphas import alpha_grid
+from proxmodel.estimators.checks import check_name, check_number
 from proxmodel.estimators.held_out import by_folds, by_leverage
 from proxmodel.estimators.losses import Loss
 from proxmodel.estimators.penalties import CONSTRAINTS, PENALTIES, NamedPenalty
@@ -213,30 +214,3 @@ class BestAlpha(LinearEstimator):
         for alpha in given:
             check_number(alpha, "Each of alphas", "0 or more", lambda alpha: alpha >= 0)
         return -np.sort(-np.asarray(given, float))
-
-
-def check_number(value: Any, name: str, need: str, holds: Callable[[Any], bool]) -> None:
-    """Raise a DataError unless the value is a finite number for which `holds`."""
-    if not (isinstance(value, numbers.Real) and np.isfinite(float(value)) and holds(value)):
-        raise DataError(f"{name} must be a number, {need}, not {value!r}.")
-
-
-def check_name(value: Any, role: str, names: Collection[str]) -> None:
-    """Raise a DataError unless the value is one of the names."""
-    if not (isinstance(value, str) and value in names):
-        shown = ", ".join(map(repr, names))
-        raise DataError(f"{role} must be a function, or one of {shown}, not {value!r}.")
-
-
-def checked_weights(sample_weight: Any, count: int) -> Array | None:
-    """One finite, nonnegative weight for each sample, or None."""
-    if sample_weight is None:
-        return None
-    if isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(count, sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
-    if weights.shape != (count,):
-        raise ShapeError(f"sample_weight has shape {weights.shape}, but there are {count} samples.")
-    if weights.min() < 0:
-        raise DataError(f"sample_weight must be nonnegative, but it has {weights.min():g}.")
-    return weights

@@ -16,13 +16,8 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from proxmodel.errors import DataError
 from proxmodel.estimators import losses
-from proxmodel.estimators.base import (
-    BestAlpha,
-    LinearEstimator,
-    OneAlpha,
-    check_name,
-    checked_weights,
-)
+from proxmodel.estimators.base import BestAlpha, LinearEstimator, OneAlpha
+from proxmodel.estimators.checks import check_name, checked_weights
 from proxmodel.linops import Array, Matrix, dense
 
 

@@ -11,14 +11,8 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from proxmodel.estimators import losses
-from proxmodel.estimators.base import (
-    BestAlpha,
-    LinearEstimator,
-    OneAlpha,
-    check_name,
-    check_number,
-    checked_weights,
-)
+from proxmodel.estimators.base import BestAlpha, LinearEstimator, OneAlpha
+from proxmodel.estimators.checks import check_name, check_number, checked_weights
 from proxmodel.linops import Array, Matrix, dense
 
 

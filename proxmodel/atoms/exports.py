@@ -15,6 +15,7 @@ from proxmodel.atoms.log_normcdf import log_normcdf
 from proxmodel.atoms.loggamma import loggamma
 from proxmodel.atoms.matrix_frac import matrix_frac
 from proxmodel.atoms.norms import mixed_norm, norm, norm1, norm2, norm_inf, pnorm
+from proxmodel.atoms.operator_entropy import OpRelEntrConeQuad
 from proxmodel.atoms.order import Max as max
 from proxmodel.atoms.order import Min as min
 from proxmodel.atoms.order import dotsort, sum_largest, sum_smallest
@@ -40,6 +41,7 @@ __all__ = [
     "ExpCone",
     "NonNeg",
     "NonPos",
+    "OpRelEntrConeQuad",
     "PowCone3D",
     "PowConeND",
     "ProxAtom",

@@ -17,7 +17,6 @@ _REASONS = {
     "nlp": "Its atoms belong to nonlinear programs, which are not convex. Use CVXPY with nlp=True.",
     "FiniteSet logic": "It needs integer variables. Use CVXPY with a mixed-integer solver.",
     "CallbackParam": "Use a Parameter, and set its value before each solve.",
-    "OpRelEntrConeQuad": "For the relative entropy of two matrices, write quantum_rel_entr.",
     "linearize": "Write the tangent with a Parameter for its slope.",
 }
 

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from proxmodel.atoms.base import Rewrite, snapped, squared_sizes
-from proxmodel.atoms.graph import Graph, Hidden
+from proxmodel.atoms.graph import Graph
 from proxmodel.atoms.matrix_frac import matrix_frac
-from proxmodel.atoms.symmetry import symmetry_of
+from proxmodel.atoms.operator_entropy import entropy_bound, quadrature, repeated_mean
+from proxmodel.atoms.symmetry import eigenvalues, symmetry_of
 from proxmodel.atoms.von_neumann import von_neumann_entr
 from proxmodel.composite import Formula
 from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions import Constraint, Expression
+from proxmodel.expressions.arithmetic import Multiply
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.matmul import kron
 from proxmodel.expressions.pairs import Pair
-from proxmodel.expressions.rearrange import bmat, square_matrix
+from proxmodel.expressions.rearrange import square_matrix
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.subsystems import partial_trace
 from proxmodel.functions.logarithmic import x_log_x
@@ -28,6 +30,8 @@ from proxmodel.functions.roots import EPSILON
 # Each root doubles the cancellation in the multipliers, and a node is far smaller. So two of
 # CVXPY's roots are traded for more nodes. With one root, these give log 1000 to 1e-6.
 _LEAST_NODES, _ROOTS_TRADED = 24, 2
+# Against a constant X, a node is as large as a root. These give log 10⁵ to 1e-6.
+_LEAST_NODES_IN_Y, _LEAST_ROOTS_IN_Y = 16, 2
 
 
 class quantum_rel_entr(Graph):
@@ -76,21 +80,31 @@ class quantum_rel_entr(Graph):
         return super().simplify()
 
     def graph(self, height: Expression) -> list[Constraint]:
+        if self.args[0].constant and (small := self._graph_in_y(height)) is not None:
+            return small
         # A = X ⊗ I and B = I ⊗ Y commute, and the atom is −eᵀA log(B/A) e for e = vec(I).
         (X, Y), (m, k) = self.args, self.options["quad_approx"]
         identity, k = np.eye(X.shape[0]), max(k - _ROOTS_TRADED, 1)
-        A, mean = kron((X + X.T) / 2, identity), kron(identity, (Y + Y.T) / 2)
-        constraints = [*symmetry_of(X), *symmetry_of(Y)]
-        for _ in range(k):  # each is at most the geometric mean of A and the one before
-            before, mean = mean, Hidden(A.shape, "mean", symmetric=True)
-            constraints.append(bmat([[before, mean], [mean, A]]) >> 0.0)
-        # log x is the integral over 0 < t < 1 of (x − 1) − t(x − 1)²/(1 + t(x − 1)).
-        nodes, weights = np.polynomial.legendre.leggauss(max(m, _LEAST_NODES))
+        A = kron((X + X.T) / 2, identity)
+        mean, constraints = repeated_mean(A, kron(identity, (Y + Y.T) / 2), k)
+        constraints += [*symmetry_of(X), *symmetry_of(Y)]
         step = (mean - A) @ identity.ravel()
         total = -(identity.ravel() @ step)
-        for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+        for t, weight in quadrature(max(m, _LEAST_NODES)):
             total = total + weight * t * matrix_frac(step, (1 - t) * A + t * mean)
         return [*constraints, 2.0**k * total <= height]
+
+    def _graph_in_y(self, height: Expression) -> list[Constraint] | None:
+        """For a constant X it is tr X log X − tr X log Y, which needs no Kronecker product."""
+        (X, Y), (m, k) = self.args, self.options["quad_approx"]
+        spectrum = snapped(eigenvalues(X.array()))
+        if not (spectrum[0] >= 0 and spectrum[-1] > 0):
+            return None
+        c = spectrum.mean()  # −log(Y/c) = D(cI, Y)/c, and the quadrature is best for Y near cI
+        m, k = max(m, _LEAST_NODES_IN_Y), max(k - 1, _LEAST_ROOTS_IN_Y)
+        bound, constraints = entropy_bound(trusted(c * np.eye(len(spectrum))), (Y + Y.T) / 2, m, k)
+        total = c * x_log_x(spectrum / c).sum() + Sum(Multiply(X.array() / c, bound))
+        return [*constraints, *symmetry_of(X), *symmetry_of(Y), total <= height]
 
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         return cp.quantum_rel_entr(*map(cp.hermitian_wrap, args), **self.options)

@@ -53,7 +53,7 @@ class Export:
             ) from None
 
     def _constraint(self, constraint: Constraint) -> Any:
-        return constraint.to_cvxpy(self._cp, self._translate(constraint.args))
+        return constraint.to_cvxpy(self._cp, self._translate(constraint.exported))
 
     def _is_fixed(self, node: Expression) -> bool:
         return node.constant and (self._frozen or not node.parametric)

@@ -89,6 +89,8 @@ class Links:
             duals = [constraint.dual_value for constraint in ours]
             if isinstance(ours[0], Cone):  # it has one dual for each of its parts
                 duals = duals[0] or [None] * len(theirs.dual_variables)
+            if len(duals) != len(theirs.dual_variables):  # CVXPY defines no dual for it
+                continue
             for holder, dual in zip(theirs.dual_variables, duals, strict=True):
                 if dual is not None:
                     dual = np.reshape(np.array(dual), holder.shape)[()]

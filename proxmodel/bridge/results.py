@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,7 +43,9 @@ def write_result(cp: Any, problem: Any, links: Links, solved: Any, translating: 
     links.write_duals()
 
     # CVXPY has evaluated the objective itself, which allows no rounding at the edge of a domain.
-    if problem.value is None or not math.isclose(problem.value, solved.value, rel_tol=_ROUNDING):
+    # It may also leave a real value in a complex type.
+    is_real = isinstance(problem.value, numbers.Real)
+    if not (is_real and math.isclose(problem.value, solved.value, rel_tol=_ROUNDING)):
         _private(cp, problem, "_value")
         problem._value = solved.value
     solution.opt_val = problem.value

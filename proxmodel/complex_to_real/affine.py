@@ -1,7 +1,7 @@
 """Affine operations on pairs.
 
 A product with fixed complex data is one real product on both parts at once, so an FFT runs once
-and not four times. Sums, real weights and moves keep such a fused pair in one piece.
+and not four times. Sums, weights and moves keep such a fused pair in one piece.
 """
 
 from __future__ import annotations
@@ -9,18 +9,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel.expressions import Constant, Expression
 from proxmodel.expressions.affine import Bilinear
 from proxmodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from proxmodel.expressions.base import COMPLEX, IMAGINARY, REAL, Shape
 from proxmodel.expressions.complex_parts import Conjugate, ImaginaryPart, RealPart
-from proxmodel.expressions.data import ingest, is_operator
+from proxmodel.expressions.data import as_dense, ingest, is_operator
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.matmul import MatMul
 from proxmodel.expressions.pairs import DataPair, Pair, StackedPair, shaped
 from proxmodel.expressions.real_form import BOTH, real_form
-from proxmodel.expressions.rearrange import Rearrange, Transpose, broadcast_to, take
+from proxmodel.expressions.rearrange import Rearrange, Transpose, broadcast_to, take, vec
 from proxmodel.expressions.wraps import Wrap
 
 
@@ -103,6 +104,10 @@ def _entrywise_product(a: Pair, b: Pair, shape: Shape) -> Pair:
     for z, weight in ((a, b), (b, a)):
         if z.is_fused and weight.is_real:
             return _weighted(z, weight.real, shape, Multiply)
+        if z.is_fused and isinstance(weight, DataPair) and z.shape == shape:
+            diagonal = sp.diags_array(np.broadcast_to(as_dense(weight.value), shape).ravel())
+            form = weight.constant(real_form(diagonal.tocsr()))
+            return StackedPair(shaped(MatMul(form, vec(z.stacked, "C")), (2, *shape)), True)
     return _product(a, b, Multiply)
 
 

@@ -26,6 +26,7 @@ from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.pairs import DataPair, Pair
 from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.expressions.rearrange import concatenate
+from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.traverse import post_order
 from proxmodel.linops import Array
 
@@ -52,10 +53,15 @@ class RealModel:
             raise UnsupportedError(
                 "A model with Dask data must be real. Write the real and imaginary parts apart."
             )
-        self.objective = type(objective)(self._pair(objective.expr).real)
+        cost = self._pair(objective.expr).real
         self.constraints = [self._twin(constraint) for constraint in constraints]
         declared = [constraint for variable in self._stand_ins for constraint in variable.domain]
         self.constraints += map(self._twin, declared)
+        # A variable that drops out, as y does from real(x + 1j * y), still needs a value.
+        kept = set(post_order([cost, *(constraint.expr for constraint in self.constraints)]))
+        for variable in self.leaves(node for node in post_order(roots) if node.is_variable):
+            cost = cost if variable in kept else cost + 0.0 * Sum(variable)
+        self.objective = type(objective)(cost)
 
     def leaves(self, written: Iterable[Any]) -> list[Any]:
         """The real variables or parameters that stand for these."""

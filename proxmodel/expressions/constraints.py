@@ -115,6 +115,11 @@ class Constraint(ModelPart):
         """The same relation between other expressions."""
         return type(self)(*args)
 
+    @property
+    def exported(self) -> Sequence[Expression]:
+        """The expressions whose twins `to_cvxpy` is given."""
+        return self.args
+
     def to_cvxpy(self, cp: Any, args: Sequence[Any]) -> Any:
         """The same relation between two expressions of the module `cp`."""
         raise NotImplementedError

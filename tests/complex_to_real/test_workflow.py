@@ -124,6 +124,12 @@ def test_an_infeasible_model_clears_values_and_duals():
     assert z.value is None and limit.dual_value is None
 
 
+def test_a_variable_that_drops_out_keeps_its_attributes():
+    x, y = pm.Variable(), pm.Variable(bounds=[1, 2])
+    pm.Problem(pm.Minimize(pm.square(pm.real(x + 1j * y) - 3))).solve()
+    assert x.value == pytest.approx(3) and 1 <= y.value <= 2
+
+
 def test_derivatives_match_differences():
     z, H = pm.Variable(3, complex=True), pm.Variable((3, 3), hermitian=True)
     p, M = pm.Parameter(4, complex=True, value=b), pm.Parameter((3, 3), complex=True, value=B)

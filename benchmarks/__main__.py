@@ -2,6 +2,7 @@
 
 Further commands, each with its own --help:
   python -m benchmarks.report     Markdown tables and a chart from the stored results
+  python -m benchmarks.everyday   fifteen everyday jobs, against the specialised tool for each
   python -m benchmarks.overhead   small problems, start-up, and models built in a loop
   python -m benchmarks.scaling    growth of time and memory, and two very large problems
   python -m benchmarks.general    linear and cone programmes, against Clarabel

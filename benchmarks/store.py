@@ -15,7 +15,17 @@ from benchmarks.models import Model
 Record = dict[str, Any]
 RESULTS = Path(__file__).parent / "results"
 PACKAGES = {"proxmodel", "numpy", "scipy", "numba", "cvxpy", "skglm", "celer", "scikit-learn"}
-PACKAGES |= {"osqp", "clarabel", "scs", "piqp"}
+PACKAGES |= {
+    "osqp",
+    "clarabel",
+    "scs",
+    "piqp",
+    "glum",
+    "sortedl1",
+    "rehline",
+    "POT",
+    "scikit-image",
+}
 
 
 def read(name: str, seed: int = 0) -> Record:

@@ -49,7 +49,10 @@ def trace_path(
     for value in values:  # a bad value should fail before any work is done
         parameter.value = value
 
-    solutions = {x: np.full((len(values), *x.shape), np.nan) for x in problem.variables()}
+    solutions = {
+        x: np.full((len(values), *x.shape), np.nan, float if x.is_real() else complex)
+        for x in problem.variables()
+    }
     objectives, statuses = np.empty(len(values)), []
     try:
         for i, value in enumerate(values):

@@ -21,10 +21,11 @@ class Columns(NamedTuple):
     matrix: Matrix  # CSC, or dense and stored by columns
     row_scale: Array | float
     scale: Array
+    held: Array | None = None  # the sorted columns of A that `matrix` has; None for all
 
     @classmethod
-    def of(cls, operator: LinOp) -> Columns:
-        """The columns of a map for which `has_plain_columns` holds."""
+    def of(cls, operator: LinOp, entries: Array) -> Columns:
+        """At least these columns of a map for which `has_plain_columns` holds."""
         row_scale: Array | float = 1.0
         scale = np.ones(operator.shape[1])
         while isinstance(operator, Product):
@@ -35,9 +36,20 @@ class Columns(NamedTuple):
                 operator, scale = outer, scale * inner.values
             else:
                 break
-        matrix = operator.matrix()
+        is_ready = isinstance(operator, Dense | Sparse) and _is_by_columns(operator.array)
+        is_whole = is_ready or 2 * operator.nonzeros_in(entries) > operator.entries
+        matrix = operator.matrix() if is_whole else operator.columns(entries)
         matrix = matrix.tocsc() if sp.issparse(matrix) else np.asfortranarray(matrix)
-        return cls(matrix, row_scale, scale)
+        if is_whole:
+            return cls(matrix, row_scale, scale)
+        return cls(matrix, row_scale, scale[entries], entries)
+
+    def places(self, entries: Array) -> Array | None:
+        """Where `matrix` has those columns of A; None if it lacks some."""
+        if self.held is None:
+            return entries
+        places = np.minimum(np.searchsorted(self.held, entries), len(self.held) - 1)
+        return places if (self.held[places] == entries).all() else None
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -48,6 +60,10 @@ class Columns(NamedTuple):
             return starts, _frozen(np.zeros(0, np.uint32)), _frozen(matrix.ravel("F"))
         rows = unsigned(matrix.indices)
         return matrix.indptr.astype(np.uint64), _frozen(rows), _frozen(matrix.data)
+
+
+def _is_by_columns(matrix: Matrix) -> bool:
+    return bool(matrix.format == "csc" if sp.issparse(matrix) else matrix.flags.f_contiguous)
 
 
 def _frozen(array: Array) -> Array:
@@ -85,7 +101,9 @@ class ByColumns(Symmetric):
         self.ridge = np.zeros(self.size) if ridge is None else ridge
         self.scale = columns.scale[entries]
         starts, rows, values = columns.arrays
-        weights = np.require(weights * np.square(columns.row_scale), float, ["C", "W"])
+        if np.ndim(columns.row_scale):
+            weights = weights * np.square(columns.row_scale)
+        weights = np.require(weights, float, ["C", "W"])
         self.arrays = starts[entries], starts[entries + 1], rows, values, self.scale, weights
 
     @classmethod

@@ -60,7 +60,9 @@ class Product(LinOp):
         if isinstance(inner, Gather) and inner.sources is not None:
             sources = inner.sources[index]
             read = np.flatnonzero(sources >= 0)
-            block = outer.columns(sources[read])
+            is_all = len(read) == outer.shape[1] and inner.span is not None
+            is_all = is_all and bool((np.diff(sources[read]) == 1).all())
+            block = outer.matrix() if is_all else outer.columns(sources[read])
             if inner.scale is not None:
                 block = scale_columns(block, inner.scale[sources[read]])
             return block if len(read) == len(index) else _pad(block, read, len(index))
@@ -97,6 +99,10 @@ def _pad(block: Matrix, where: Array, width: int) -> Matrix:
         out = np.zeros((block.shape[0], width), order="F" if block.flags.f_contiguous else "C")
         out[:, where] = block
         return out
+    if sp.issparse(block) and block.format == "csr":
+        indices = where.astype(np.promote_types(block.indices.dtype, np.min_scalar_type(-width)))
+        parts = block.data, indices[block.indices], block.indptr
+        return sp.csr_array(parts, shape=(block.shape[0], width))
     block = sp.csc_array(block)
     counts = np.zeros(width + 1, block.indptr.dtype)
     counts[where + 1] = np.diff(block.indptr)
@@ -140,6 +146,10 @@ class Sum(_Several):
     def columns(self, index: Array) -> Matrix:
         blocks = [part.columns(index) for part in self.parts if part.reads_any(index)]
         blocks = blocks or [self.parts[0].columns(index)]
+        if sp.issparse(largest := max(blocks, key=lambda block: block.size)):
+            blocks = [
+                b if isinstance(b, np.ndarray) else b.asformat(largest.format) for b in blocks
+            ]
         return _total(sorted(blocks, key=lambda block: not isinstance(block, np.ndarray)))
 
     def band(self, rows: slice | Array) -> LinOp | None:

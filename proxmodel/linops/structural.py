@@ -126,8 +126,10 @@ class Gather(LinOp):
         return Gather(self.reads(rows), self.shape[1], scale)
 
     def matrix(self) -> Matrix:
-        pointers = np.arange(len(self.index) + 1)
-        return sp.csr_array((self.values.copy(), self.index.copy(), pointers), shape=self.shape)
+        # Wide indices here would spread to every matrix that this one is added to.
+        kind = np.int32 if max(self.shape) < 2**31 - 1 else np.int64
+        pointers = np.arange(self.shape[0] + 1, dtype=kind)
+        return sp.csr_array((self.values.copy(), self.index.astype(kind), pointers), self.shape)
 
     def triplets(self) -> Triplets:
         return np.arange(len(self.index)), self.index, self.values

@@ -91,9 +91,11 @@ class Curvature:
         return self.may_sweep and is_copyable and is_plain
 
     def _by_columns(self, operator: LinOp, hessian: Symmetric, entries: Array) -> ByColumns:
-        if operator not in self._columns:
-            self._columns[operator] = Columns.of(operator)
-        return ByColumns(self._columns[operator], entries, hessian.diagonal())
+        if operator not in self._columns or self._columns[operator].places(entries) is None:
+            self._columns.pop(operator, None)  # lets go of the last copy first
+            self._columns[operator] = Columns.of(operator, entries)
+        columns = self._columns[operator]
+        return ByColumns(columns, columns.places(entries), hessian.diagonal())  # type: ignore[arg-type]
 
     def _part(
         self, operator: LinOp, hessian: Symmetric, entries: Array, is_constant: bool, steps: int

@@ -20,7 +20,7 @@ from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.walk import Limits, walk
 
-_MAX_PRODUCTS = 100
+_MAX_PRODUCTS, _MAX_LEAPS = 100, 8
 _NOISE = 1e-14  # of the terms of the model: a rise below this is rounding
 _LEAST_SHARE, _LARGEST_SHARE = 1e-3, 0.2  # of the residual, that conjugate gradients may leave
 _FACTOR_WORK = 2000  # n³ for each stored value, at which a factor costs about that many products
@@ -54,6 +54,48 @@ def newton_step(
 
     is_exact = face.hessian is None and block is not None
     return _accept(hessian, gradient, x, g, face, target, metric, 1 if is_exact else 6)
+
+
+def leap(
+    gram: Array,
+    gradient: Array,
+    x: Array,
+    g: Separable,
+    metric: Array,
+    target: float,
+    budget: Budget,
+) -> tuple[Array, Array, float] | None:
+    """Semismooth Newton steps: a prox picks a face, and a whole step on it ignores its limits.
+
+    Many entries change sides at once, so a small model is often solved in two or three. Nothing
+    makes them converge, so the result is None unless the residual keeps falling to `target`.
+    """
+    z, slope, last, face = x, gradient, np.inf, None
+    for _ in range(min(_MAX_LEAPS, budget.left - 1)):
+        p = g.prox(z - slope / metric, metric)
+        move = p - z
+        residual = float(move @ (metric * move)) ** 0.5
+        if residual <= target and z is not x:
+            accepted = accept_step(Explicit(gram), gradient, x, g, p)
+            return accepted and (*accepted, residual)
+        if face is not None and face.normals is None:  # one that crossed a kink waits there first
+            p = np.where(face.free, np.minimum(np.maximum(z, face.lower), face.upper), p)
+            move = p - z
+        face = g.face(p)
+        free = face.free.nonzero()[0]
+        if not (residual < 2 * last and len(free)) or face.hessian is not None:
+            break
+        budget.iterations += 1
+        rows, slope, last = gram.take(free, axis=0), slope + gram @ move, min(last, residual)
+        factor = Cholesky(rows.take(free, axis=1), metric[free])
+        step = factor.solve((slope + face.gradient)[free])
+        if face.normals is not None:
+            normals = face.normals[:, free]
+            responses = np.array([factor.solve(normal) for normal in normals])
+            step -= Cholesky(responses @ normals.T).solve(normals @ step) @ responses
+        z, slope = p.copy(), slope - step @ rows
+        z[free] -= step
+    return None
 
 
 def predicted_step(

@@ -10,7 +10,7 @@ from proxmodel.linalg.columns import ByColumns
 from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
-from proxmodel.solvers.working_set.face_newton import is_factorable, newton_step
+from proxmodel.solvers.working_set.face_newton import is_factorable, leap, newton_step
 from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
@@ -66,6 +66,10 @@ class _Methods:
             # On a small problem, the method of multipliers soon beats more gradient steps.
             return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
+        if gram is not None and not aim.may_compile and size <= _FEW_FREE and g.has_faces:
+            leapt = leap(gram, reached.gradient, reached.x, g, self.jacobi, aim.target, self.budget)
+            if leapt is not None:
+                return Progress(*leapt, reached.stiffness, 0)
         if not self._starts_with_newton(reached.x):
             reached = self._first_steps(reached, count)
         for _ in range(_MAX_FACTORISATIONS):

@@ -9,6 +9,7 @@ folds     Five-fold cross-validation of the lasso over a grid of alphas, with it
 alo       How close `cv="alo"` comes to exact leave-one-out, and what its choice of alpha costs.
 
 Without --data, only generated data and the sets that come with scikit-learn are used.
+scikit-learn needs many minutes for one run on news20; `--peers celer` leaves it out.
 """
 
 import argparse
@@ -34,6 +35,7 @@ PARTS = ("backward", "folds", "alo")
 REFERENCE_TOL = 1e-11
 MANY_ROUNDS = 1_000_000  # so that a peer's tolerance, not its limit, ends each fit
 LONG_RUN = 10.0  # seconds; a run longer than this is timed once
+HOPELESS = 3.0  # a peer that is this much slower than the other needs no tighter tolerance
 FOLDS = KFold(5, shuffle=True, random_state=0)  # news20's rows come sorted by class
 Clock = Callable[[], float]
 
@@ -125,6 +127,9 @@ def celer_curve(X: Matrix, y: Array, alphas: Array, tol: float) -> Array:
     return curve
 
 
+CURVES = {"proxmodel": ours_curve, "celer": celer_curve, "scikit-learn": sklearn_curve}
+
+
 def riboflavin(source: Source) -> tuple[Array, Array]:
     file = source.read("riboflavin")
     return standardize(file["X"].astype(float)), file["y"].astype(float)
@@ -137,23 +142,30 @@ def folds(source: Source, clock: Clock, arguments: argparse.Namespace) -> None:
     if source.folder:
         real = {"leukemia": source.leukemia, "riboflavin": partial(riboflavin, source)}
         cases = real | {"news20": source.news20}
-    curves = {"proxmodel": ours_curve, "scikit-learn": sklearn_curve, "celer": celer_curve}
     print(f"\nFive folds, {arguments.alphas} alphas down to {arguments.eps:g} of the largest")
     for name in arguments.cases or cases:
         X, y = cases[name]()
         largest = np.abs(X.T @ (y - y.mean())).max() / len(y)
         alphas = largest * np.geomspace(1, arguments.eps, arguments.alphas)
-        reference, times = ours_curve(X, y, alphas, REFERENCE_TOL), {}
-        for library, curve in curves.items():
+        reference, times = ours_curve(X, y, alphas, REFERENCE_TOL), []
+        for library in ("proxmodel", *arguments.peers):
+            limit = HOPELESS * min(times[1:], default=np.inf)
             for tol in 10.0 ** -np.arange(3, 13):
-                if (error := np.abs(curve(X, y, alphas, tol) / reference - 1).max()) <= (
-                    arguments.accuracy
-                ):
+                run, start = partial(CURVES[library], X, y, alphas, tol), clock()
+                error, seconds = np.abs(run() / reference - 1).max(), clock() - start
+                if error <= arguments.accuracy or seconds > limit:
                     break
-            seconds = times[library] = timed(clock, partial(curve, X, y, alphas, tol))[0]
-            print(f"  {name:11} {library:13} {seconds:8.3f} s   tol {tol:.0e}   error {error:.0e}")
-        own = times.pop("proxmodel")
-        print(f"  {name:11} the faster peer takes {min(times.values()) / own:.2f} times as long")
+            if error > arguments.accuracy:
+                print(
+                    f"  {name:11} {library:13} not accurate after {seconds:.1f} s at tol {tol:.0e}"
+                )
+                times.append(np.inf)
+                continue
+            times.append(seconds if seconds > LONG_RUN else timed(clock, run)[0])
+            print(
+                f"  {name:11} {library:13} {times[-1]:8.3f} s   tol {tol:.0e}   error {error:.0e}"
+            )
+        print(f"  {name:11} the faster peer takes {min(times[1:]) / times[0]:.2f} times as long")
 
 
 # Leave-one-out
@@ -204,6 +216,7 @@ def main() -> None:
     parser.add_argument("--data", help="the folder of real data")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", nargs="+", help="only these data sets, for folds")
+    parser.add_argument("--peers", nargs="+", choices=list(CURVES)[1:], default=list(CURVES)[1:])
     parser.add_argument("--alphas", type=int, default=100)
     parser.add_argument("--eps", type=float, default=0.01)
     parser.add_argument("--accuracy", type=float, default=1e-4)

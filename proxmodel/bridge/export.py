@@ -19,7 +19,16 @@ from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import Rearrange, swapaxes, take
 from proxmodel.expressions.traverse import post_order
 
-_COMPLEX_IN_CVXPY = ("abs", "norm1", "norm2", "norm_inf", "pnorm", "normNuc", "sigma_max")
+_COMPLEX_IN_CVXPY = (
+    "abs",
+    "norm1",
+    "norm2",
+    "norm_inf",
+    "pnorm",
+    "normNuc",
+    "sigma_max",
+    "group_norm",
+)
 
 
 def to_cvxpy(problem: Any) -> Any:
@@ -134,10 +143,10 @@ def _respelled(node: Expression) -> Expression | None:
     """An atom of complex arguments in other terms, unless CVXPY takes it in all its forms."""
     if not isinstance(node, Atom) or all(arg.is_real() for arg in node.args):
         return None
-    if isinstance(node, Defined):
-        return node.expansion
     if node.title in _COMPLEX_IN_CVXPY or (node.title == "sum_squares" and _is_plain_total(node)):
         return None
+    if isinstance(node, Defined):
+        return node.expansion
     pairs = [Pair(arg) if arg.is_real() else Pair(real(arg), imag(arg)) for arg in node.args]
     return node.of_pairs(*pairs)
 

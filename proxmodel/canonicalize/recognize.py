@@ -18,6 +18,7 @@ from proxmodel.composite import Function, Term
 from proxmodel.functions import Affine, Ball, GroupNorm, L1Ball, MaxAbs, Piecewise
 from proxmodel.functions.epigraph import Epigraph
 from proxmodel.functions.families import Blockwise
+from proxmodel.functions.paired import Paired
 from proxmodel.functions.partition import Partition, distinct
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
@@ -208,6 +209,8 @@ def recognize_term(term: Term, pattern: Pattern, ids: Array, idle: Array) -> lis
     function, offset = term.function, term.offset
     if not isinstance(function, Blockwise):  # it is not taken apart
         whole = _whole(function, pattern, offset, ids) if (pattern.counts == 1).all() else None
+        if whole is None and isinstance(function, Spectral) and pattern.counts.max() == 1:
+            whole = _paired(function, pattern, offset, ids)
         return [] if whole is None else [whole]
     rows = np.flatnonzero(
         ~idle & ~function.blocks.any(~idle & (pattern.counts != 1))[function.labels]
@@ -308,6 +311,26 @@ def _whole(function: Function, pattern: Pattern, offset: Array, ids: Array) -> P
     if offset.any() or (scale != 1).any():
         function = Affine(function, scale, -offset / scale + 0.0)
     return TermPart(function, index, np.zeros(len(index), np.intp), ids, scale, lift)
+
+
+def _paired(function: Spectral, pattern: Pattern, offset: Array, ids: Array) -> Part | None:
+    """A matrix [[A, −B], [B, A]] of plain entries, each with the same total weight."""
+    index, position = np.unique(pattern.columns, return_inverse=True)
+    scale = np.sqrt(np.bincount(position, pattern.values**2))
+    reads, values = np.zeros(function.size, np.intp), np.zeros(function.size)
+    reads[pattern.counts == 1], values[pattern.counts == 1] = position, pattern.values
+    lift = Gather(reads, len(index), values / scale[reads])
+    folded, sizes = lift.rmatvec(offset), np.abs(pattern.values)
+    if not (
+        Paired.spans(function.shape, reads, np.sign(values))
+        and np.ptp(scale) <= _ROUNDING * scale[0]
+        and Partition(position).is_constant(sizes).all()
+        and np.abs(lift.matvec(folded) - offset).max() <= _ROUNDING * np.abs(offset).max()
+    ):
+        return None
+    scale = np.full(len(index), scale[0])
+    paired = Affine(Paired(function, lift), scale, -folded / scale + 0.0)
+    return TermPart(paired, index, np.zeros(len(index), np.intp), ids, scale, lift)
 
 
 def _is_symmetric(function: Spectral, index: Array, scale: Array, offset: Array) -> bool:

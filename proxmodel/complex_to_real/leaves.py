@@ -29,16 +29,12 @@ class StandIn(Variable):
         raise NotImplementedError
 
     def pack(self, value: Array) -> Array:
-        """Its value, given the owner's."""
+        """Its value, given the owner's. This is also the adjoint of `unpack`."""
         raise NotImplementedError
 
     def unpack(self, stored: Array) -> Array:
         """The owner's value, given its own."""
         raise NotImplementedError
-
-    def pull(self, gradient: Array) -> Array:
-        """The adjoint of `unpack`."""
-        return self.pack(gradient)
 
     @property
     def _value(self) -> Array | None:  # type: ignore[override]
@@ -51,7 +47,7 @@ class StandIn(Variable):
     @property
     def gradient(self) -> Array:  # type: ignore[override]
         is_unset = self.owner.gradient is None
-        return self.pull(np.ones(self.owner.shape) if is_unset else _read(self.owner, "gradient"))
+        return self.pack(np.ones(self.owner.shape) if is_unset else _read(self.owner, "gradient"))
 
     @property
     def delta(self) -> Any:
@@ -95,27 +91,29 @@ class _Imaginary(StandIn):
 
 
 class _Hermitian(StandIn):
-    """Real parts on and above the diagonal, and imaginary parts below it."""
+    """Real parts on and above the diagonal, and imaginary parts below it.
+
+    Those off the diagonal are stored times √2, so unpacking keeps distances.
+    """
 
     def __init__(self, owner: Variable) -> None:
         rows, columns = np.indices(owner.shape[-2:])
-        self._side = np.sign(rows - columns).astype(float)  # 1 below the diagonal, −1 above
+        self._share = np.where(rows == columns, 1.0, 0.5**0.5)
+        self._side = np.sign(rows - columns) * self._share  # positive below the diagonal
         here, mirrored = owner.positions, np.swapaxes(owner.positions, -1, -2)
         self._upper, self._lower = np.minimum(here, mirrored), np.maximum(here, mirrored)
         super().__init__(owner, owner.shape, f"(Re, Im)({owner.name()})")
 
     def pair(self) -> Pair:
-        return Pair(take(self, self._upper), Multiply(self._side, take(self, self._lower)))
+        real = Multiply(self._share, take(self, self._upper))
+        return Pair(real, Multiply(self._side, take(self, self._lower)))
 
     def pack(self, value: Array) -> Array:
-        return np.where(self._side > 0, value.imag, value.real)
+        nearest = (value + np.swapaxes(value, -1, -2).conj()) / 2
+        return np.where(self._side > 0, nearest.imag, nearest.real) / self._share
 
     def unpack(self, stored: Array) -> Array:
-        return stored.take(self._upper) + 1j * self._side * stored.take(self._lower)
-
-    def pull(self, gradient: Array) -> Array:
-        mirrored = np.swapaxes(gradient, -1, -2).conj()
-        return self.pack(gradient + np.abs(self._side) * mirrored)
+        return self._share * stored.take(self._upper) + 1j * self._side * stored.take(self._lower)
 
 
 def stand_in(variable: Variable) -> StandIn:

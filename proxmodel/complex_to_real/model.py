@@ -196,7 +196,7 @@ def _show_stacked(node: Expression, printer: Printer) -> str:
 def _data(node: Expression) -> Pair:
     epsilon = max(leaf.data.epsilon for leaf in node.constants())
     data = DataPair(node.matrix(), node.field, epsilon)
-    return Pair(data.constant(data.value)) if node.is_real() else data
+    return Pair(data.constant(data.value, str(node))) if node.is_real() else data
 
 
 def _second_order(cone: SOC, t: Pair, X: Pair) -> tuple[Constraint, Way]:

@@ -21,6 +21,6 @@ def prox_of_pairs(prox: Callable[..., Array], g: Expression, v: Array, metric: A
     if variable.is_real():
         return prox(twin, v, metric)
     (stored,) = model.leaves([variable])
-    # A stored number stands in two entries of a Hermitian matrix, and has both their weights.
-    weights = stored.pull(metric * stored.unpack(np.ones(stored.shape)))
-    return stored.unpack(prox(twin, stored.pull(metric * v) / weights, weights))
+    # A stored number stands in two entries of a Hermitian matrix, and has their mean weight.
+    weights = stored.pack(metric * stored.unpack(np.ones(stored.shape)))
+    return stored.unpack(prox(twin, stored.pack(metric * v) / weights, weights))

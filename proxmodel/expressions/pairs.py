@@ -107,9 +107,9 @@ class DataPair(Pair):
     def __init__(self, value: Any, field: int, epsilon: float) -> None:
         self.value, self.shape, self.field, self._epsilon = value, value.shape, field, epsilon
 
-    def constant(self, value: Any) -> Constant:
+    def constant(self, value: Any, name: str | None = None) -> Constant:
         """A constant made from the value, which remembers the precision that it arrived in."""
-        return Constant(trusted(value).data._replace(epsilon=self._epsilon))
+        return Constant(trusted(value).data._replace(epsilon=self._epsilon), name)
 
     def _part(self, which: int) -> Expression:
         return self.constant(part_of(self.value, 1 if which == REAL else 1j))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import proxmodel as pm
-from tests.complex_to_real.test_models import A, B, C, a, b, normal, scope
+from tests.complex_to_real.test_models import A, B, C, P, a, b, normal, scope
 
 
 def shrunk(v, amount):
@@ -32,6 +32,20 @@ def test_a_lasso_is_a_group_lasso_with_exact_zeros(wrap):
     assert 0 < np.count_nonzero(z.value) < 30
     step = z.value - 2 * matrix.conj().T @ (matrix @ z.value - target) / 100
     np.testing.assert_allclose(z.value, shrunk(step, 0.25), atol=1e-5)
+
+
+def test_spectral_atoms_of_a_complex_variable_have_a_prox():
+    Z, H = pm.Variable(A.shape, complex=True), pm.Variable((3, 3), hermitian=True)
+    cone = H >> P / 10
+    cost = pm.sum_squares(Z - A) / 2 + 1.5 * pm.normNuc(Z) + pm.sum_squares(H - C) / 2
+    problem = pm.Problem(pm.Minimize(cost), [cone])
+    problem.solve(tol=1e-10)
+    assert problem.canonicalize().is_separable
+    left, sigma, right = np.linalg.svd(A, full_matrices=False)
+    np.testing.assert_allclose(Z.value, left * np.maximum(sigma - 1.5, 0) @ right, atol=1e-7)
+    nearest = pm.Variable((3, 3), complex=True, PSD=True).project(C - P / 10) + P / 10
+    np.testing.assert_allclose(H.value, nearest, atol=1e-7)
+    np.testing.assert_allclose(cone.dual_value, nearest - H.project(C), atol=1e-7)
 
 
 def test_an_fft_stays_matrix_free():

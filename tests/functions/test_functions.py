@@ -17,7 +17,9 @@ from proxmodel.atoms.von_neumann import NegMatrixEntropy
 from proxmodel.atoms.xexp import XExp
 from proxmodel.functions import Piecewise, chain
 from proxmodel.functions.fused import Stage
+from proxmodel.functions.paired import Paired
 from proxmodel.functions.spectral import Triangle
+from proxmodel.linops import Gather
 
 N = 9
 RNG = np.random.default_rng(0)
@@ -54,6 +56,23 @@ def symmetric(z):
 
 def wide(z):
     return cp.reshape(z, (2, 4), order="C")
+
+
+def paired_places(real, imag):
+    """The isometry onto [[A, −B], [B, A]], where A and B hold 1 + the index of z, with a sign."""
+    places = np.block([[real, -imag], [imag, real]]).ravel()
+    index = np.maximum(np.abs(places) - 1, 0)
+    return Gather(
+        index, index.max() + 1, np.sign(places) / np.bincount(index, places != 0)[index] ** 0.5
+    )
+
+
+COMPLEX = paired_places(np.array([[1, 2], [3, 4]]), np.array([[5, 6], [7, 8]]))
+HERMITIAN = paired_places(np.array([[1, 2], [2, 3]]), np.array([[0, -4], [4, 0]]))
+
+
+def paired(unfold, z):
+    return cp.reshape(unfold.matrix() @ z, (4, 4), order="C")
 
 
 def unfolded(z):
@@ -179,6 +198,14 @@ CASES = {
     "log det": (fn.NegLogDet(3, 0.6), lambda z: -0.6 * cp.log_det(symmetric(z))),
     "triangle": (Triangle(fn.SemidefiniteCone(3)), lambda z: (0, [unfolded(z) >> 0])),
     "triangle nuclear": (Triangle(fn.NuclearNorm((3, 3))), lambda z: cp.normNuc(unfolded(z))),
+    "paired nuclear": (
+        Paired(fn.NuclearNorm((4, 4)), COMPLEX),
+        lambda z: cp.normNuc(paired(COMPLEX, z)),
+    ),
+    "paired cone": (
+        Paired(fn.SemidefiniteCone(4), HERMITIAN),
+        lambda z: (0, [paired(HERMITIAN, z) >> 0]),
+    ),
     "3-norm": (fn.PowerMean(LABELS, WG, 3), lambda z: blocks(lambda z: cp.pnorm(z, 3), z)),
     "1.25-norm": (fn.PowerMean(LABELS, WG, 1.25), lambda z: blocks(lambda z: cp.pnorm(z, 1.25), z)),
     "half-norm": (

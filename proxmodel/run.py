@@ -14,6 +14,7 @@ import numpy as np
 from proxmodel.canonicalize import Compiler, Form
 from proxmodel.certify.claims import UNDECIDED, Verdict
 from proxmodel.certify.judge import status_of
+from proxmodel.certify.tolerances import RESOLUTION, ZERO
 from proxmodel.linops import Array
 from proxmodel.objective.smooth import Smooth
 from proxmodel.report.advice import advice_for
@@ -21,9 +22,11 @@ from proxmodel.report.progress import Bar, Log
 from proxmodel.report.stats import SolverStats
 from proxmodel.report.verify import verify
 from proxmodel.solvers.lower_bound import certified_gap
-from proxmodel.solvers.monitor import Budget, LateState, Observer, Options, Record, State
+from proxmodel.solvers.monitor import Budget, LateState, Observer, Options, Record, State, States
 from proxmodel.solvers.routes import ROUTES, solve_states
 from proxmodel.solvers.workspace import Workspace
+
+_FINER = 100  # a bound on a maximum may be met to `tol` and still move that maximum by more
 
 
 class Solution(NamedTuple):
@@ -43,6 +46,7 @@ class Run(Observer):
     advice = ""
     stats: SolverStats | None = None
     _verdict = UNDECIDED
+    _checked: tuple[Verdict, tuple[float, str]] | None = None
     _callback: Callable[[State], Any] | None = None
 
     def __init__(
@@ -79,7 +83,7 @@ class Run(Observer):
         budget = Budget(options.max_iters, options.time_limit, started=self._started, observer=self)
         self._budget = budget
         self._display = Log(self._title()) if self._verbose else Bar(options.tol)
-        source = solve_states(form.composite, self._guess, options, budget, self._workspace)
+        source = self._solve(budget)
         best: State | None = None
         verdict: Verdict | None = None
         try:
@@ -105,6 +109,34 @@ class Run(Observer):
                     self._finish(verdict, budget, is_cut_short)
             summary = f"{self.status} after {budget.iterations} iterations: {self.value:.10g}"
             self._display.close(summary)
+
+    def _solve(self, budget: Budget) -> States:
+        """The routes' states; and more, with a finer aim, if the model as written needs that."""
+        problem, options, workspace = self._form.composite, self._options, self._workspace
+        verdict = yield from solve_states(problem, self._guess, options, budget, workspace)
+        if verdict.finding == "optimal" and self._is_rough(verdict) and budget.left:
+            options = replace(options, tol=options.tol / _FINER)
+            self._checked = None  # the states may overwrite the variables
+            finer = yield from solve_states(problem, verdict.x, options, budget, workspace)
+            return finer if finer.finding == "optimal" else verdict
+        return verdict
+
+    def _is_rough(self, verdict: Verdict) -> bool:
+        value, complaint = self._as_written(verdict)
+        claimed = self._form.user_objective(verdict.objective)
+        miss = abs(value - claimed) - self._options.tol * abs(claimed)
+        is_zero = abs(verdict.objective) <= ZERO * verdict.magnitude
+        blur = self._form.user_gap(verdict.objective, RESOLUTION * verdict.magnitude)
+        return bool(complaint) or (not is_zero and miss > blur)
+
+    def _as_written(self, verdict: Verdict) -> tuple[float, str]:
+        """Store the point, and give its objective and any fault on the user's own expressions."""
+        if self._checked is None or self._checked[0] is not verdict:
+            self._form.store(verdict.x)
+            model = self._objective, self._constraints
+            with np.errstate(all="ignore"):
+                self._checked = verdict, verify(*model, self._form, verdict, self._options.tol)
+        return self._checked[1]
 
     def begin(self, method: str) -> None:
         self._display.begin(method)
@@ -150,16 +182,14 @@ class Run(Observer):
 
     def _finish(self, verdict: Verdict, budget: Budget, is_cut_short: bool) -> None:
         form, problem, x = self._form, self._form.composite, verdict.x
-        form.store(x)
         self._workspace.x, self._verdict = x, verdict
         if x is None:
+            form.store(x)
             form.clear_duals()
             ends = {"infeasible": math.inf, "unbounded": -math.inf}
             self.value = form.sign * ends.get(verdict.finding, math.nan)
         else:
-            self.value, complaint = verify(
-                self._objective, self._constraints, form, verdict, self._options.tol
-            )
+            self.value, complaint = self._as_written(verdict)
             if complaint:
                 verdict = replace(verdict, finding="mismatch", detail=complaint)
             if form.has_duals and (solution := self.solution()) is not None:

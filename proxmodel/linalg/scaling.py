@@ -18,6 +18,7 @@ _NOISY = 1e-11  # the same for an offset, which has often been through more arit
 _EDGE = 1e-100  # an offset this small only marks the edge of an open domain
 _NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
 _SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
+_TIGHT = 3.0  # e-folds
 _ACCURACY, _MAX_STEPS = 0.1, 60  # of the fit, in e-folds; sizes need only be roughly right
 _MAX_REFITS, _PASSES = 4, 3
 _WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
@@ -65,6 +66,8 @@ def fit_sizes(
     limits, trust = np.log(np.abs(offset[limited])), np.where(is_slack[limited], _SLACK_WEIGHT, 1.0)
     counts = np.bincount(rows, minlength=len(offset))
     is_read = counts[limited] > 0
+    signs = np.bincount(entries[0], np.sign(entries[2]), len(offset))
+    is_total = ((counts > 1) & (signs * np.sign(offset) <= -counts))[limited]
     where = np.concatenate([rows, limited]), np.concatenate([columns, np.full(len(limited), width)])
     for _ in range(_MAX_REFITS):
         weights = np.concatenate([np.ones(len(rows)), trust])
@@ -73,6 +76,10 @@ def fit_sizes(
         # Offsets that are rounding, or a stand-in for infinity, bend the fit. The worst go first.
         terms = np.bincount(rows, logs + by_column[columns], len(offset)) / np.maximum(counts, 1)
         excess, is_used = limits - terms[limited], is_read & (trust > 0)
+        # A limit on a total is reached after all, if it is far below what the sizes add up to.
+        if (is_reached := is_used & is_total & (trust < 1) & (excess < -_TIGHT)).any():
+            trust[is_reached] = 1.0
+            continue
         if not (is_binding := is_used & (trust == 1)).any():
             break
         top, least = excess[is_binding].max(), excess[is_binding].min()

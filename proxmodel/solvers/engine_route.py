@@ -50,8 +50,8 @@ class EngineRoute:
         for retry in ("rescaled", "anchored", "rescaled"):
             if retry == "anchored":
                 yield self._run(AnchoredClarabel(scaled := fitted))
-            elif self.last.u is not None:
-                scaled = Scaled(program, scaling_at(program, self.last.u, scaled.scaling))
+            elif (u := self.last.u) is not None and (duals := self.last.duals) is not None:
+                scaled = Scaled(program, scaling_at(program, u, duals, scaled.scaling))
                 yield self._run(Clarabel(scaled))
             else:
                 continue

@@ -27,6 +27,7 @@ _MAX_DENSE = 3000  # rows of a Jacobian that has to be written out
 # A ridge makes the equations regular where x or the multipliers are not unique. Where the active
 # constraints are also misjudged, a small one lets the step run off, and the next is tried.
 _RIDGES = (1e-11, 1e-7, 1e-4)
+_FELT = 1e-5  # of a curved term's argument; a smaller size is lost in its rounding when squared
 _REFINEMENTS = 2  # which take the ridge's bias back out
 
 
@@ -174,6 +175,8 @@ def _row_sizes(piece: Piece, x: Array, reach: Array) -> Array:
     inside = function.retract(piece.operator.matvec(x) + piece.offset)
     if not sizes.all():
         sizes = np.where(sizes > 0, sizes, function.shared_sizes(inside, sizes) + abs(inside))
+    if function.is_curved:
+        sizes = np.maximum(sizes, _FELT * np.abs(inside))
     if (ties := function.ties) is not None:
         sizes = np.sqrt(np.bincount(ties, sizes**2) / np.maximum(np.bincount(ties), 1))[ties]
     return np.where(sizes > 0, sizes, 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxmodel.certify.claims import UNDECIDED, Verdict
 from proxmodel.certify.judge import Judge
-from proxmodel.certify.tolerances import NEARLY
+from proxmodel.certify.tolerances import NEARLY, PROJECTED
 from proxmodel.composite import Composite
 from proxmodel.errors import UnsupportedError
 from proxmodel.linops import Array
@@ -244,6 +244,8 @@ def _better(old: Verdict, new: Verdict) -> Verdict:
         kept = new if old.x is None else old
     elif "dependent" in (old.finding, new.finding) and old.is_feasible and new.is_feasible:
         kept = replace(min(old, new, key=lambda verdict: verdict.objective), finding="dependent")
+    elif all(v.errors and v.errors.infeasibility <= PROJECTED for v in (old, new)):
+        kept = min(old, new, key=lambda verdict: verdict.objective)
     else:
         kept = new if new.residual < old.residual else old
     return replace(kept, detail=new.detail or old.detail)

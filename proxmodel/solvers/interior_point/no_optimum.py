@@ -20,9 +20,9 @@ from proxmodel.linalg.least_norm import least_norm
 from proxmodel.linops import Array
 from proxmodel.solvers.interior_point.engines import (
     MAX_STEPS,
+    AnchoredClarabel,
     Answer,
     EngineFailure,
-    SturdyClarabel,
 )
 from proxmodel.solvers.interior_point.rays import FAINTEST, descent_directions, separating_duals
 from proxmodel.solvers.interior_point.scaled import Scaled
@@ -100,7 +100,7 @@ class NoOptimum:
     def _solved(self, scaled: Scaled) -> Answer:
         budget, origin = self.budget, np.zeros(self.judge.problem.size)
         with Watcher(budget, scaled.objective, lambda _: origin) as watcher:
-            answer = SturdyClarabel(scaled).solve(ROUNDING * FAR, MAX_STEPS, watcher.step)
+            answer = AnchoredClarabel(scaled).solve(ROUNDING * FAR, MAX_STEPS, watcher.step)
         watcher.raise_again()
         budget.iterations = min(budget.iterations + answer.iterations, budget.max_iters)
         return answer

@@ -51,11 +51,15 @@ def fitted_scaling(program: Program) -> Scaling:
     return _finished(program, np.exp(columns), np.exp(rows[:height]), q)
 
 
-def scaling_at(program: Program, u: Array, before: Scaling) -> Scaling:
+def scaling_at(program: Program, u: Array, duals: Array, before: Scaling) -> Scaling:
     """Sizes from a rough solution, for a second attempt where the data's own were far off."""
     size = np.abs(u / before.columns)
     usual = max(np.quantile(size, 0.75, method="lower"), _SPREAD * min(size.max(), 1.0)) or 1.0
-    columns = before.columns * np.maximum(size, _SPREAD * usual)
+    # An entry that is small but bears a large force is small for a reason, and is not a zero.
+    A, least = program.A, _SPREAD * usual * before.columns
+    forces = np.bincount(A.columns, np.abs(A.values * duals[A.rows]), len(u))
+    work = float(np.mean(forces * np.abs(u))) or np.inf
+    columns = np.maximum(np.abs(u), np.minimum(least, work / forces))
     terms = np.maximum(_row_norms(program.A, columns), np.abs(program.b))
     # Each unit takes the largest size among the rows that have it alone.
     units, logs = program.units, np.full(program.units.count, -np.inf)

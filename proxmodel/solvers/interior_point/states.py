@@ -26,6 +26,7 @@ class Attempt(NamedTuple):
 
     verdict: Verdict
     u: Array | None = None  # the programme's own point, whose sizes may scale the next attempt
+    duals: Array | None = None
     is_spent: bool = False  # the engine converged on a well-scaled programme, and can do no better
     is_near: bool = False
     ray: Array | None = None  # the scaled point, if the engine doubts that there is an optimum
@@ -63,7 +64,8 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
         not is_near and engine.finds_rays and (answer.hint == "unsure" or sizes[0] > FAR**2)
     )
     u = None if answer.is_broken and not is_near else scaled.point(answer.u)
-    return Attempt(verdict, u, is_spent, is_near, answer.u if is_doubtful else None)
+    ray = answer.u if is_doubtful else None
+    return Attempt(verdict, u, scaled.duals(answer.duals), is_spent, is_near, ray)
 
 
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:

@@ -57,5 +57,6 @@ def test_units_change_nothing(unit):
 
 
 def test_rows_that_cannot_be_met_are_handed_over_soon():
-    problem = solved(pm, portfolio, 1.0, 0.19)[0]
+    with pytest.warns(pm.ProxmodelWarning, match="infeasible"):
+        problem = solved(pm, portfolio, 1.0, 0.19)[0]
     assert problem.status == "infeasible" and problem.solver_stats.num_iters <= 2000

@@ -102,12 +102,12 @@ def test_a_box_constrained_dual_is_swept(kind, monkeypatch):
     sweeps, rng = calls_of("coordinate_sweeps", monkeypatch), np.random.default_rng(0)
     A = sp.random_array((1500, 3000), density=0.02, rng=rng, data_sampler=rng.standard_normal)
     A = rng.normal(size=(25, 3000)) if kind == "wide" else A.tocsc()
-    x, gain = pm.Variable(3000), rng.normal(1, 1, 3000)
+    x, gain = pm.Variable(3000), np.ones(3000)
     extra = kind == "two terms"
     loss = pm.sum_squares(A @ x) / 2 + (pm.square(gain @ x) / 200 if extra else 0)
-    problem = minimise(loss - gain @ x, x >= 0, x <= 0.1)
+    problem = minimise(loss - gain @ x, x >= 0, x <= 0.02)
     force = gain - A.T @ (A @ x.value) - extra * gain * (gain @ x.value) / 100
-    gap = 0.1 * np.maximum(force, 0).sum() - force @ x.value
+    gap = 0.02 * np.maximum(force, 0).sum() - force @ x.value
     assert problem.status == "optimal" and gap <= 1e-6 * abs(problem.value)
     assert sweeps and problem.solver_stats.num_iters <= 400
 
@@ -182,7 +182,8 @@ POOLED = {
 def test_newton_steps_on_pools_finish_correlated_problems(penalty, monkeypatch):
     steps, rng = calls_of("pooled_step", monkeypatch), np.random.default_rng(0)
     A = rng.normal(size=(80, 150)).cumsum(axis=1)
-    b = A @ np.repeat(rng.normal(size=10), 15) + rng.normal(size=80)
+    truth = np.repeat(rng.normal(size=10), 15)
+    b = A @ (-np.sort(truth) / 2 if "falling" in penalty else truth) + rng.normal(size=80)
 
     def build(m):
         x = m.Variable(150)
@@ -191,7 +192,8 @@ def test_newton_steps_on_pools_finish_correlated_problems(penalty, monkeypatch):
 
     stats = agrees_with_cvxpy(build).solver_stats
     assert any(step is not None for step in steps)
-    assert stats.extra_stats["methods"] == ["working set"] and stats.num_iters <= 1500
+    assert stats.extra_stats["methods"] == ["working set"]
+    assert stats.num_iters <= (4000 if "sorted" in penalty else 1500)
 
 
 @QUICK

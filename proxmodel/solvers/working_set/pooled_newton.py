@@ -11,6 +11,7 @@ from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.face_newton import accept_step
 from proxmodel.solvers.working_set.walk import Limits, walk
 
+_SHARES = (1.0, 0.3, 0.1, 0.03)  # of a step that lets pools pass each other
 _MAX_POOLS = 1000  # that move; more have a factor that costs more than the steps it saves
 
 
@@ -46,24 +47,35 @@ def pooled_step(
         images = np.add.reduceat(hessian.array[free] * turn[:, None], starts)
     else:
         images = np.array([hessian.apply(signs * (labels == k)) for k in np.flatnonzero(moves)])
-    matrix = np.add.reduceat(images[:, free] * turn, starts, axis=1)
-    diagonal = np.maximum(np.add.reduceat(metric[free], starts), matrix.diagonal())
+    curvature = np.add.reduceat(images[:, free] * turn, starts, axis=1)
+    diagonal = np.maximum(np.add.reduceat(metric[free], starts), curvature.diagonal())
     shift = least_shift(hessian.array.dtype if isinstance(hessian, Explicit) else np.float64)
     slope = np.add.reduceat((gradient + face.gradient)[free] * turn, starts)
 
     values = np.empty(len(moves))
     values[labels] = signs * x
-    ends = face.lower[free] * turn, face.upper[free] * turn
-    lower = np.maximum.reduceat(np.minimum(*ends), starts)
-    upper = np.minimum.reduceat(np.maximum(*ends), starts)
+    sides = face.lower[free] * turn, face.upper[free] * turn
+    lower = np.maximum.reduceat(np.minimum(*sides), starts)
+    upper = np.minimum.reduceat(np.maximum(*sides), starts)
     high, low = moves[pools.above], moves[pools.below]  # a resting neighbour is a plain bound
     np.maximum.at(lower, place[pools.above[high > low]], values[pools.below[high > low]])
     np.minimum.at(upper, place[pools.below[low > high]], values[pools.above[low > high]])
     limits = Limits(
         lower, upper, None, (place[pools.above[high & low]], place[pools.below[high & low]])
     )
-    trial = x.copy()
-    trial[free] = (
-        turn * walk(Cholesky(matrix, diagonal, shift), slope, values[moves], limits)[owners]
-    )
-    return accept_step(hessian, gradient, x, g, trial)
+    factor, values = Cholesky(curvature.copy(), diagonal, shift), values[moves]
+    ends = [walk(factor, slope, values, limits)]
+    if not g.domain.blocks:  # passing a neighbour only bends g, so it may be better than joining it
+        step = walk(factor, slope, values, Limits(lower, upper)) - values
+        ends += [values + share * step for share in _SHARES]
+
+    def spread(end: Array) -> Array:
+        trial = x.copy()
+        trial[free] = turn * end[owners]
+        return trial
+
+    def height(end: Array) -> float:
+        move, trial = end - values, spread(end)
+        return float(gradient @ (trial - x) + move @ curvature @ move / 2) + g.value(trial)
+
+    return accept_step(hessian, gradient, x, g, spread(min(ends, key=height)))

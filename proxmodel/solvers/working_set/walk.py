@@ -26,7 +26,7 @@ def walk(factor: Cholesky, slope: Array, x: Array, limits: Limits) -> Array:
     """From x toward the minimiser of slopeᵀd + ½dᵀMd within the limits, for M's `factor`."""
     lower, upper, normals, pairs = limits
     size, count = len(x), 0
-    max_pins = 10 + size // 3
+    max_pins = 10 + (size // 3 if pairs is None else size)
     # Rows are M⁻¹a for the constraints aᵀd = 0 so far, orthonormal in the inner product of M.
     basis = np.empty((max_pins + (0 if normals is None else len(normals)), size))
     direction = -factor.solve(slope)

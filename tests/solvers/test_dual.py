@@ -96,6 +96,12 @@ def insensitive(m):
     return m.sum(m.pos(m.abs(y - A @ w) - 0.1)) + m.sum_squares(w), []
 
 
+def tube(m):  # free multipliers on which the conjugate has a slope, beside an intercept
+    A, _, y = labelled(rows=15, columns=40)
+    w, b = m.Variable(40), m.Variable()
+    return m.sum_squares(w), [m.abs(A @ w + b - y) <= 0.2, m.norm(A[:5] @ w + b - y[:5]) <= 0.3]
+
+
 def picture(size=24):
     rng = np.random.default_rng(0)
     blocks = np.kron(rng.random((4, 4)), np.ones((size // 4, size // 4)))
@@ -203,6 +209,7 @@ MODELS = {  # the first method, and the most iterations
     hard_margin: (SWEEPS, 80),
     quantile: (SWEEPS, 20),
     insensitive: (SWEEPS, 20),
+    tube: (ROUNDS, 150),
     denoising: (MOMENTUM, 300),
     bounded_denoising: (MOMENTUM, 350),
     trend: (MOMENTUM, 500),
@@ -363,18 +370,19 @@ def test_the_route_is_taken_only_where_it_should_win():
 def test_newton_steps_finish_what_sweeps_would_crawl_through(preferred):
     problem = built(stiff_hinge)
     problem.solve()
-    assert methods(problem) == [SWEEPS, ROUNDS]
+    assert methods(problem) == [SWEEPS, "dual screening"]
+    assert problem.solver_stats.num_iters <= 2000
     assert problem.value == pytest.approx(reference(stiff_hinge)[1], rel=1e-6)
 
 
-def test_a_slow_dual_hands_over_early():
-    (A, y, _), w = labelled(2000, 60), pm.Variable(60)
-    margin = pm.multiply(y, (A + 3) @ w + pm.Variable())
-    problem = minimise(1e4 * pm.sum(pm.pos(1 - margin)) + pm.sum_squares(w))
+def test_a_slow_dual_hands_over_early(monkeypatch):
+    monkeypatch.setattr(DualRoute, "is_first", True)
+    x, y = pm.Variable(3000), np.cumsum(np.random.default_rng(0).normal(size=3000))
+    problem = minimise(pm.sum_squares(x - y) + 1e3 * pm.norm1(pm.diff(x, 2)))
     assert problem.status == "optimal"
-    assert methods(problem)[0] == SWEEPS
-    assert not methods(problem)[-1].startswith("dual")
-    assert problem.solver_stats.num_iters <= 600
+    assert methods(problem)[0] == MOMENTUM
+    assert methods(problem)[1].startswith("interior point")
+    assert problem.solver_stats.num_iters <= 400
 
 
 @pytest.mark.filterwarnings("ignore:The problem is")

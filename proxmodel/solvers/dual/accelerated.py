@@ -12,6 +12,7 @@ import numpy as np
 
 from proxmodel.linops import Array
 from proxmodel.solvers.dual.momentum_kernel import CompiledSteps, suits_kernel
+from proxmodel.solvers.dual.prices import prox_seconds, response_seconds
 from proxmodel.solvers.dual.problem import Dual
 from proxmodel.solvers.dual.progress import Progress, Stride
 
@@ -28,7 +29,9 @@ _MEMORY = 6.0  # the newest response has this many times its plain share in the 
 def step_seconds(dual: Dual) -> float:
     """One step."""
     passes = _ENTRY * dual.operator.cost + _ROW * (dual.size + dual.problem.size)
-    return passes / _FUSED if suits_kernel(dual) else _STEP + passes
+    if suits_kernel(dual):
+        return passes / _FUSED
+    return _STEP + passes + prox_seconds(dual) + response_seconds(dual)
 
 
 def expected_steps(dual: Dual, tol: float) -> float:

@@ -9,16 +9,18 @@ entries of x: for a support vector machine, the equation is Σ labelᵢyᵢ = 0 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from proxmodel.certify.tolerances import EPSILON, RESOLUTION
+from proxmodel.certify.tolerances import RESOLUTION
 from proxmodel.composite import Face, Formula, Function
 from proxmodel.linalg.cholesky import Cholesky
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 
-_NEWTON_STEPS, _SEARCH_STEPS = 30, 60
+_NEWTON_STEPS, _SEARCH_STEPS, _FEW_STEPS = 30, 50, 8
+_NOISE = 1e-10  # of their terms: equations that stop improving below this have met their rounding
 _SOFT = 1e-6  # the share of its stiffness that a resting entry keeps in Newton's matrix
 
 
@@ -46,25 +48,29 @@ class Balanced(Function):
         nu = np.zeros(len(normals)) if guess is None else guess
         v, stiffest = v + nu @ rates, rates @ normals.T
         stiffest += np.diag(stiffest.diagonal() == 0)
-        y = self.g.prox(v, u)
+        y, last = self.g.prox(v, u), np.inf
         for _ in range(_NEWTON_STEPS):
-            excess = normals @ y - self.total
-            if not (np.abs(excess) > RESOLUTION * (magnitudes @ np.abs(y))).any():
+            excess, terms = normals @ y - self.total, magnitudes @ np.abs(y) + np.abs(self.total)
+            miss = float(np.max(np.abs(excess) / terms, where=terms > 0, initial=0.0))
+            if miss <= RESOLUTION or _NOISE > miss > last / 2:
                 break
             matrix = self._jacobian_rows(v, u, y) @ (normals / np.sqrt(u)).T
             direction = -Cholesky(matrix + _SOFT**2 * stiffest, stiffest.diagonal()).solve(excess)
-            move, pull = direction @ rates, direction @ normals
-            least = -float(direction @ excess) / float(direction @ stiffest @ direction)
-
-            def slope(share: float) -> tuple[float, Array]:
-                trial = self.g.prox(v + share * move, u)  # noqa: B023
-                return float(pull @ trial - direction @ self.total), trial  # noqa: B023
-
-            share, trial = _crossing(slope, float(direction @ excess), least)
-            if np.array_equal(trial, y):
+            move, start = direction @ rates, float(direction @ excess)
+            slope = partial(self._slope, v, u, move, direction)
+            least = -start / float(direction @ stiffest @ direction)
+            found = _crossing(slope, start, least, _SEARCH_STEPS if miss > _NOISE else _FEW_STEPS)
+            if found is None:  # nothing in the domain of g meets the equations, or all is noise
                 break
-            v, nu, y = v + share * move, nu + share * direction, trial
+            (share, y), last = found, miss
+            v, nu = v + share * move, nu + share * direction
         return y, nu
+
+    def _slope(
+        self, v: Array, u: Array, move: Array, direction: Array, share: float
+    ) -> tuple[float, Array]:
+        y = self.g.prox(v + share * move, u)
+        return float(direction @ (self.normals @ y - self.total)), y
 
     def _jacobian_rows(self, v: Array, u: Array, y: Array) -> Array:
         rows = self.normals / np.sqrt(u)
@@ -103,24 +109,22 @@ class Balanced(Function):
 
 
 def _crossing(
-    slope: Callable[[float], tuple[float, Array]], start: float, least: float
-) -> tuple[float, Array]:
+    slope: Callable[[float], tuple[float, Array]], start: float, least: float, steps: int
+) -> tuple[float, Array] | None:
     """Where a rising `slope` is near zero. It is `start` < 0 at 0, and still ≤ 0 at `least`."""
-    low, high, share = (0.0, start), (np.inf, 0.0), 1.0
-    for step in range(_SEARCH_STEPS):
+    (low, below), (high, above), share = (0.0, start), (np.inf, 0.0), 1.0
+    for step in range(steps):
         value, y = slope(share)
-        if abs(value) <= -start / 10 or high[0] - low[0] <= EPSILON * share:
-            break
-        low, high = ((share, value), high) if value < 0 else (low, (share, value))
-        bottom = max(low[0], least)
-        if step == _SEARCH_STEPS - 1:
-            break
-        if high[0] == np.inf:
-            share *= 4
-        elif high[0] > 4 * bottom > 0:
-            share = (high[0] * bottom) ** 0.5
-        elif step % 2:
-            share = (low[0] + high[0]) / 2
+        if abs(value) <= -start / 10:
+            return share, y
+        if value < 0:
+            low, below = share, value
         else:
-            share = low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
-    return share, y
+            high, above = share, value
+        if high == np.inf:
+            share *= 16
+        elif high > 4 * max(low, least) > 0:
+            share = (high * max(low, least)) ** 0.5
+        else:  # the secant is exact on a linear piece, and bisection finds that piece
+            share = (low + high) / 2 if step % 2 else low - below * (high - low) / (above - below)
+    return None

@@ -211,12 +211,8 @@ class Dual:
 
     def candidate(self, pair: Pair) -> Candidate:
         """The point, with exact zeros and constraints in g, and a multiplier for every term."""
-        (y, x, z, _), problem = pair, self.problem
-        if len(
-            self.flat
-        ):  # the equations must hold to rounding; resting entries stay where they are
-            u, held = self.metric(x), ~self.g.free(y) if self.g.has_faces else False
-            y = self.balanced.prox(y + held * z / u, u)
+        x, z, problem = pair.x, pair.z, self.problem
+        y = self._rebalanced(pair) if len(self.flat) else pair.y
         pulls = list(self.rest.slopes(self.operator.rmatvec(y)))
         pulls += [(piece, y[span]) for piece, span in zip(self.rows, self.spans, strict=True)]
         totals: dict[int, Array] = {}
@@ -230,6 +226,14 @@ class Dual:
         for k, term in enumerate(problem.coupled, len(anchors)):
             anchors.append(z[spans[k]] if k in spans else term.argument(x))
         return Candidate(x, slopes, anchors)
+
+    def _rebalanced(self, pair: Pair) -> Array:
+        """y, moved until its equations hold to rounding. What rests on a kink or a bound stays."""
+        u = self.metric(pair.x)
+        if not self.g.has_faces:
+            return self.balanced.domain().prox(pair.y, u)
+        face = self.g.face(pair.y)
+        return self.balanced.prox(pair.y + np.where(face.free, face.gradient, pair.z) / u, u)
 
     def point(self, pair: Pair) -> Array:
         """That point alone."""

@@ -62,6 +62,9 @@ def _rays(
     for block, term in zip(problem.blocks, recessions[len(problem.smooth) :], strict=False):
         z, labels = x[block.index], term.function.labels
         rises = term.function.values(z) > 0
+        up, down = (term.function.values(np.full(len(z), end)) > 0 for end in (1.0, -1.0))
+        is_zero = z == 0 if labels is None else np.bincount(labels, z != 0) == 0
+        rises |= up & down & is_zero  # a norm holds its zeros too
         held = rises if labels is None else rises[labels]
         if term.function.domain() is not None:
             held = held | (term.function.retract(z) != z) | (z == 0)

@@ -23,6 +23,7 @@ from proxmodel.solvers.monitor import Budget, States
 from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.workspace import Workspace
 
+_RETRIES = ("even", "anchored", "again", "uneven")
 _ALMOST = 10  # an error within this many times `tol` is cheaper to polish than to solve again
 
 
@@ -31,7 +32,7 @@ class EngineRoute:
 
     def __init__(self, judge: Judge, costs: Costs, budget: Budget) -> None:
         self.judge, self.costs, self.budget = judge, costs, budget
-        self.last = Attempt(UNDECIDED)
+        self.last, self._was_sturdy = Attempt(UNDECIDED), False
 
     def attempts(self, kind: type[Engine], workspace: Workspace) -> Iterator[States]:
         """The engine that was kept; a new one, scaled by the data; then by its own answers."""
@@ -47,31 +48,37 @@ class EngineRoute:
         if kind is not Clarabel and (self.last.u is None or self.last.is_near):
             yield self._run(SturdyClarabel(scaled))
         yield from self._remedies(scaled, is_last_hope=False)
-        for retry in ("rescaled", "anchored", "rescaled"):
+        first = self.last
+        for retry in _RETRIES:
+            last, before = (self.last, scaled) if retry == "again" else (first, fitted)
             if retry == "anchored":
                 yield self._run(AnchoredClarabel(scaled := fitted))
-            elif (u := self.last.u) is not None and (duals := self.last.duals) is not None:
-                scaled = Scaled(program, scaling_at(program, u, duals, scaled.scaling))
-                yield self._run(Clarabel(scaled))
+            elif last.u is not None and last.duals is not None:
+                sizes = scaling_at(program, last.u, last.duals, before.scaling, retry != "uneven")
+                yield self._run(Clarabel(scaled := Scaled(program, sizes)))
             else:
                 continue
             yield from self._remedies(scaled, is_last_hope=True)
 
     def _remedies(self, scaled: Scaled, is_last_hope: bool) -> Iterator[States]:
-        """A ray if the engine doubts an optimum, a larger ridge if it broke, and a polish."""
+        """A larger ridge if the engine broke, a ray if it doubts an optimum, and a polish."""
         search = NoOptimum(scaled, self.judge, self.budget)
-        yield self._search(search)
-        if self.last.u is None:
+        if self.last.verdict.x is None or self.last.u is not None:
+            yield self._search(search)
+        if self.last.is_broken and not (self.last.is_near or self._was_sturdy):
             yield self._run(SturdyClarabel(scaled))
             yield self._search(search)
-        is_almost = self.last.verdict.residual <= _ALMOST * self.judge.tol
-        if self.last.u is not None and (is_last_hope or is_almost or self.last.is_spent):
-            self.budget.begin("Newton polish")
-            yield polish_states(self.judge, self.last.verdict, self.budget)
+        verdict = self.last.verdict
+        if (errors := verdict.errors) is not None:
+            is_almost = verdict.residual <= _ALMOST * self.judge.tol
+            is_near = self.last.is_near or errors.gap <= NEARLY * errors.magnitude
+            if is_almost or self.last.is_spent or (is_last_hope and is_near):
+                self.budget.begin("Newton polish")
+                yield polish_states(self.judge, verdict, self.budget)
 
     def _run(self, engine: Engine) -> States:
         self.last = yield from engine_states(engine, self.judge, self.budget)
-        verdict = self.last.verdict
+        verdict, self._was_sturdy = self.last.verdict, isinstance(engine, SturdyClarabel)
         if verdict.finding == "optimal" and (errors := verdict.errors) is not None:
             error = errors.gap + errors.imbalance
             # It passed as zero beside its terms, but is plainly not, so more digits are to be had.

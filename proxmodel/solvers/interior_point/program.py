@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel import linops
+from proxmodel.certify.tolerances import RESOLUTION
 from proxmodel.composite import Composite
 from proxmodel.cones import Linear
 from proxmodel.linalg.gram import weighted_gram
@@ -77,7 +78,9 @@ class Program:
         S, linear = self.matrices.S, self.problem.linear
         gradient = S.pulled(self._pull(S.at(u) + self._shift), self.width)
         if linear is not None:
-            gradient[: len(linear)] += linear
+            total = gradient[: len(linear)] + linear
+            # What is left where the two cancel would pass for a cost in tiny units.
+            gradient[: len(linear)] = np.where(abs(total) > RESOLUTION * abs(linear), total, 0.0)
         return gradient
 
     def slopes(self, u: Array | None, duals: Array) -> list[Array]:

@@ -1,7 +1,7 @@
-"""Take out the last of the engine's dual residual, which on curved cones it often cannot.
+"""Take out the last of the engine's residuals, which it often cannot.
 
-The duals are strictly inside their cones. They stay there if each entry changes by a small share
-of itself, and each cone's changes are nearly orthogonal to its slack.
+The duals and slacks are strictly inside their cones. They stay there if each entry changes by a
+small share of itself, and each cone's changes are nearly orthogonal to its partner.
 """
 
 from __future__ import annotations
@@ -39,3 +39,14 @@ def rebalanced(scaled: Scaled, answer: Answer) -> Answer:
     u = u.copy()
     u[curved] += moves * shares[len(y) : len(y) + len(curved)]
     return answer._replace(u=u, duals=y + room * shares[: len(y)], slacks=None)
+
+
+def restored(scaled: Scaled, answer: Answer) -> Answer:
+    """The nearest point at which the linear rows hold to rounding."""
+    linear, zeros = slice(scaled.cones.limits.stop), scaled.cones.zeros
+    A, u = scaled.A.tocsr()[linear], answer.u
+    values, moves = A @ u + scaled.b[linear], _SIDEWAYS / 10 * np.maximum(np.abs(u), 1.0)
+    slacks = np.append(np.zeros(zeros), np.abs(values[zeros:]))
+    matrix = sp.hstack([A @ sp.diags_array(moves), -sp.diags_array(slacks)])
+    shares = least_norm(matrix, slacks - values, _FAINTEST)
+    return answer._replace(u=u + moves * shares[: len(u)])

@@ -51,12 +51,16 @@ def fitted_scaling(program: Program) -> Scaling:
     return _finished(program, np.exp(columns), np.exp(rows[:height]), q)
 
 
-def scaling_at(program: Program, u: Array, duals: Array, before: Scaling) -> Scaling:
-    """Sizes from a rough solution, for a second attempt where the data's own were far off."""
+def scaling_at(program: Program, u: Array, duals: Array, before: Scaling, is_even: bool) -> Scaling:
+    """Sizes from a rough solution, for a second attempt where the data's own were far off.
+
+    Small entries may be small by nature, or just near zero. `is_even` takes them for the second.
+    """
     size = np.abs(u / before.columns)
     usual = max(np.quantile(size, 0.75, method="lower"), _SPREAD * min(size.max(), 1.0)) or 1.0
+    least = max(usual, np.sqrt(np.mean(size**2))) if is_even else _SPREAD * usual
     # An entry that is small but bears a large force is small for a reason, and is not a zero.
-    A, least = program.A, _SPREAD * usual * before.columns
+    A, least = program.A, least * before.columns
     forces = np.bincount(A.columns, np.abs(A.values * duals[A.rows]), len(u))
     work = float(np.mean(forces * np.abs(u))) or np.inf
     columns = np.maximum(np.abs(u), np.minimum(least, work / forces))

@@ -14,7 +14,7 @@ from proxmodel.certify.tolerances import FAR, NEARLY, ROUNDING
 from proxmodel.linops import Array
 from proxmodel.solvers.interior_point.engines import MAX_STEPS, Answer, Engine, EngineFailure
 from proxmodel.solvers.interior_point.no_optimum import separation
-from proxmodel.solvers.interior_point.rebalance import rebalanced
+from proxmodel.solvers.interior_point.rebalance import rebalanced, restored
 from proxmodel.solvers.interior_point.scaled import Scaled
 from proxmodel.solvers.interior_point.settle import as_it_is, candidates
 from proxmodel.solvers.interior_point.watch import Watcher
@@ -30,6 +30,7 @@ class Attempt(NamedTuple):
     is_spent: bool = False  # the engine converged on a well-scaled programme, and can do no better
     is_near: bool = False
     ray: Array | None = None  # the scaled point, if the engine doubts that there is an optimum
+    is_broken: bool = True  # it gave up far from any answer
 
 
 def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[State, None, Attempt]:
@@ -54,6 +55,9 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
         verdict = separation(scaled, answer.duals, judge, tries) if is_infeasible else UNDECIDED
         return Attempt(verdict, ray=answer.u if engine.finds_rays else None)
     verdict = _best_point(scaled, answer, judge)
+    if verdict.finding == "undecided" and _lacks_feasibility(verdict):
+        again = _best_point(scaled, restored(scaled, answer), judge)
+        verdict = again if again.is_final or again.residual < verdict.residual else verdict
     assert verdict.x is not None
     yield State(budget.iterations, verdict.x, verdict.objective, verdict.residual)
     watcher.raise_again()
@@ -63,9 +67,9 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
     is_doubtful = (
         not is_near and engine.finds_rays and (answer.hint == "unsure" or sizes[0] > FAR**2)
     )
-    u = None if answer.is_broken and not is_near else scaled.point(answer.u)
+    u = scaled.point(answer.u) if answer.u.any() else None
     ray = answer.u if is_doubtful else None
-    return Attempt(verdict, u, scaled.duals(answer.duals), is_spent, is_near, ray)
+    return Attempt(verdict, u, scaled.duals(answer.duals), is_spent, is_near, ray, answer.is_broken)
 
 
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
@@ -91,6 +95,12 @@ def _origin(scaled: Scaled, answer: Answer) -> Candidate:
     flat = copy(scaled)
     flat.P = 0 * scaled.P
     return as_it_is(scaled, rebalanced(flat, answer._replace(u=0 * answer.u, slacks=None)))
+
+
+def _lacks_feasibility(verdict: Verdict) -> bool:
+    errors = verdict.errors
+    is_close = errors is not None and errors.gap + errors.imbalance <= NEARLY * errors.scale
+    return is_close and not verdict.is_feasible
 
 
 def _lacks_only_balance(verdict: Verdict, tol: float) -> bool:

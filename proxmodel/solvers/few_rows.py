@@ -64,7 +64,9 @@ class FewRows(NamedTuple):
                     Term(t.function, linops.compose(t.operator, reads), t.offset) for t in parts[1:]
                 ]
             blocks.append(Block(function, block.index))
-        is_plain = all(_is_entrywise(part.function) for part in (*blocks, *rows))
+        is_plain = all(
+            map(_is_entrywise, [b.function for b in blocks] + [t.function for t in rows])
+        )
         return cls(blocks, rows) if is_plain and _are_few(rows, size) else None
 
 
@@ -136,8 +138,9 @@ class _Lifted:
         self.g = Separable(size + count, [*split.blocks, *slacks])
 
         self.metric = full_metric(point, Separable(size, split.blocks))
-        reach = (self.matrix**2 / self.metric).sum(axis=1)
-        self.unit = np.maximum(np.count_nonzero(self.matrix, axis=1), 1) / (reach + (reach == 0))
+        # The ρ at which a row is as stiff as f on its typical entry.
+        softness = [row[row > 0] for row in self.matrix**2 / self.metric]
+        self.unit = np.array([1 / np.median(row) if len(row) else 1.0 for row in softness])
         self.stiffness, self.y = np.full(count, _STIFFNESS), np.zeros(count)
         self.operator = linops.Dense(np.hstack([self.matrix, -np.eye(count)]))
         self.z = np.append(point.x, self.matrix @ point.x + self.offset)

@@ -266,3 +266,16 @@ def test_the_bound_from_a_ridge_is_true_at_a_spoiled_point(spoil, ridge):
     assert excess <= step._ridge_gap() < np.inf
     assert judge.stationary(step).finding != "optimal" or excess <= 1e-6 * problem.value
     assert spoil < 1 or judge.stationary(step).finding == "undecided"
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1.0, 1e7])
+def test_entries_that_only_a_chain_holds_take_its_units(unit):
+    A, b = regression(rows=100, columns=60)
+    A[:, ::3] = 0
+
+    def build(m):
+        x, c, scale = m.Variable(60), m.Variable(), unit if m is pm else 1.0
+        return m.Problem(m.Minimize(m.sum_squares(A @ x / scale + c - b) + 20 / scale * m.tv(x)))
+
+    stats = agrees_with_cvxpy(build).solver_stats
+    assert stats.extra_stats["methods"] == ["working set"] and stats.num_iters <= 300

@@ -16,7 +16,7 @@ from proxmodel.solvers.working_set.model import Aim, minimise_model
 from proxmodel.solvers.working_set.model_steps import Progress
 
 CLOSE = 1e-2  # a residual below which the face has probably been found
-_MIN_PREDICTED = 100  # nonzeros; with fewer, a prediction costs more than the steps it saves
+_MIN_PREDICTED = 200  # nonzeros; with fewer, a prediction costs more than the steps it saves
 _MAX_DAMPING = 1e8
 _SINGLE = 1e-6  # the share of a residual that one solve in single precision can leave
 _ARMIJO = 1e-4  # the share of the model's slope that a step must gain

@@ -20,7 +20,8 @@ from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
 _MAX_FACTORISATIONS = 12
 _MAX_PIVOTED = 700  # free entries; a larger factor does not stay in the processor's cache
-_FEW_FREE = 100  # entries, with which a warm start costs less by pivots than by gradient steps
+_TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
+_FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
 
 
 class Aim(NamedTuple):
@@ -66,7 +67,7 @@ class _Methods:
             # On a small problem, the method of multipliers soon beats more gradient steps.
             return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
-        if gram is not None and not aim.may_compile and size <= _FEW_FREE and g.has_faces:
+        if gram is not None and not aim.may_compile and size <= _TINY and g.has_faces:
             leapt = leap(gram, reached.gradient, reached.x, g, self.jacobi, aim.target, self.budget)
             if leapt is not None:
                 return Progress(*leapt, reached.stiffness, 0)
@@ -107,8 +108,8 @@ class _Methods:
             return False
         if self.gram is None:
             return not self.g.blocks and self.hessian.preconditioner is not None
-        is_direct = self.may_pivot or not self.is_compiled
-        return is_direct and self.aim.is_warm and np.count_nonzero(self.g.free(x)) <= _FEW_FREE
+        most = _FEW_FREE if self.may_pivot else 0 if self.is_compiled else _TINY
+        return self.aim.is_warm and 0 < int(self.g.free(x).sum()) <= most
 
     def _first_steps(self, start: Progress, count: int) -> Progress:
         aim, reached = self.aim, start

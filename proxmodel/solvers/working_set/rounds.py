@@ -160,8 +160,15 @@ class _Model:
             rows = row_curvatures(point, magnitude, mover.damping)
             self.hessian = self.curvature.on(entries, point, rows, mover.steps)
             self._was_exact = self.curvature.is_exact
-        metric = jacobi_metric(self.hessian.diagonal(), point.gradient[entries], magnitude)
-        self.metric = metric if g.ties is None else g.restrict(entries, point.x).tie(metric)
+        diagonal, gradient = self.hessian.diagonal(), point.gradient[entries]
+        self.metric = jacobi_metric(diagonal, gradient, magnitude)
+        if not g.has_faces or g.ties is not None:
+            g = g.restrict(entries, point.x)
+            for block in g.blocks:  # its prox mixes its entries, so idle ones need its own units
+                if block.function.labels is not None and diagonal[at := block.where].any():
+                    self.metric = self.metric.copy()
+                    self.metric[at] = jacobi_metric(diagonal[at], gradient[at], magnitude)
+            self.metric = g.tie(self.metric)
 
 
 class _Patience:

@@ -28,13 +28,7 @@ from proxmodel.solvers.dual.sweeps import (
     sweep_seconds,
     sweep_strides,
 )
-from proxmodel.solvers.monitor import (
-    OVERFLOWING,
-    Budget,
-    Options,
-    States,
-    outcome_of,
-)
+from proxmodel.solvers.monitor import OVERFLOWING, Budget, Options, States, outcome_of
 from proxmodel.solvers.multipliers.states import multiplier_states
 from proxmodel.solvers.start import first_point
 from proxmodel.solvers.textbook.states import textbook_states
@@ -165,11 +159,8 @@ class DualRoute:
                 finish = min(finish, self._screening(free), key=lambda other: other.seconds)
             # It comes in once as much has been spent, or else as the last chance of the route.
             is_due = finish.seconds < spent or not self._beats_rival(ahead)
-            if (
-                is_due
-                and finish.seconds < ahead
-                and self._beats_rival(finish.seconds / _LAST_CHANCE)
-            ):
+            is_cheap = finish.seconds < ahead and self._beats_rival(finish.seconds / _LAST_CHANCE)
+            if is_due and is_cheap:
                 return finish
         return method if self._beats_rival(max(ahead, spent / _OVERRUN)) else None
 
@@ -183,7 +174,7 @@ class DualRoute:
     def _start(self, guess: Array | None, workspace: Workspace) -> Array:
         if guess is None:
             return np.zeros(self.dual.size)
-        if (y := workspace.dual) is not None and len(y) == self.dual.size:
+        if (y := workspace.dual) is not None and len(y) == self.dual.size and np.isfinite(y).all():
             return y
         return self.dual.start(workspace.verdict[1].claim if workspace.verdict else None)
 
@@ -207,9 +198,8 @@ class DualRoute:
         for state in working_set_states(point, judge, budget, memory) if point else ():
             assert memory.point is not None
             steps, counted = budget.iterations - counted, budget.iterations
-            yield Stride(
-                dual.pair(state.x, memory.point.arguments[0]), steps, price.of_round(steps)
-            )
+            pair = dual.pair(state.x, memory.point.arguments[0])
+            yield Stride(pair, steps, price.of_round(steps))
             dual.rest.softness = _SOFTNESS * min(progress.residual, 1.0)
 
     def _screened(self, price: Price, spare: int, y: Array, progress: Progress) -> Iterator[Stride]:
@@ -219,10 +209,8 @@ class DualRoute:
             before, is_kept = is_kept, is_kept | doubtful(self.dual, pair, spare)
             if np.array_equal(before, is_kept):
                 return
-            small, budget = (
-                Screened(self.dual, pair, is_kept),
-                progress.inner_budget(_MAX_NEWTON_STEPS),
-            )
+            small = Screened(self.dual, pair, is_kept)
+            budget = progress.inner_budget(_MAX_NEWTON_STEPS)
             judge = Judge(small.problem, _NEWTON_AIM * self.judge.tol / 2)
             verdict = outcome_of(multiplier_states(judge, pair.x, budget, small.slopes()))
             if verdict.x is None:

@@ -292,6 +292,22 @@ def test_transport_plans_are_the_exponentials_of_their_potentials(smoothing, pre
     np.testing.assert_allclose(np.exp(logsumexp(logs, axis=0)), b, rtol=1e-5)
 
 
+def test_transport_between_histograms_with_empty_bins(preferred):
+    def model(m, kept=slice(None)):
+        X = m.Variable(cost[kept, kept].shape)
+        objective = m.sum(m.multiply(cost[kept, kept], X)) - m.sum(m.entr(X))
+        return objective, [m.sum(X, axis=1) == a[kept], m.sum(X, axis=0) == b[kept]]
+
+    cost, a, b = clouds()
+    a[:3] = b[:3] = 0
+    a, b = a / a.sum(), b / b.sum()
+    problem, full = built(model), built(model, kept=slice(3, None))
+    problem.solve()
+    assert methods(problem) == [SCALING]
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(full.solve("interior_point"), rel=1e-6)
+
+
 @pytest.mark.parametrize("model", [denoising, bounded_denoising, trend, convex_fit])
 def test_compiled_and_plain_accelerated_steps_are_the_same(model, preferred, monkeypatch):
     plain, fused = built(model), built(model)

@@ -14,7 +14,7 @@ from proxmodel.linops import Array
 from proxmodel.solvers.dual.momentum_kernel import CompiledSteps, suits_kernel
 from proxmodel.solvers.dual.prices import prox_seconds, response_seconds
 from proxmodel.solvers.dual.problem import Dual
-from proxmodel.solvers.dual.progress import Progress, Stride
+from proxmodel.solvers.dual.progress import LONGEST, Progress, Stride
 
 _ENTRY, _ROW, _STEP = 2e-9, 6e-9, 3e-5  # seconds for a step: each nonzero, each row, and fixed
 _FUSED = 1.8  # how many times quicker the compiled loop is
@@ -22,7 +22,6 @@ _UNKNOWN_SPREAD = 1e3  # ‖y*‖²_U over the objective; along a chain of const
 _POWER_STEPS = 8
 _MARGIN = 1.1  # on the largest eigenvalue, which a few power steps underestimate
 _LOOK = 10  # the fewest steps between two looks at the gap
-_LONGEST = 0.3  # seconds of work between two looks, so that a limit or an interrupt is felt
 _MEMORY = 6.0  # the newest response has this many times its plain share in the mean
 
 
@@ -58,7 +57,7 @@ def accelerated_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[St
     while True:
         # A look costs several steps, so it waits for much of the work that seems to be left.
         wanted = min(max(progress.forecast / seconds, taken / 10), taken)
-        count = int(min(max(_LOOK, min(wanted, _LONGEST / seconds)), progress.steps_left))
+        count = int(min(max(_LOOK, min(wanted, LONGEST / seconds)), progress.steps_left))
         y, taken = steps.take(count), taken + count
         yield Stride(dual.blended(dual.pair(y), steps.mean), count, count * seconds)
 

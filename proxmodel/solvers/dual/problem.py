@@ -204,8 +204,9 @@ class Dual:
 
     def _row_sizes(self, x: Array) -> Array:
         sizes = np.sqrt(self.operator.row_squares(x * x)) + np.abs(self.offset)
-        if self.parts.curves:
-            return sizes
+        if self.parts.curves:  # tiny totals are met too, but an entropy never reaches zero
+            usual = np.sqrt(self.operator.row_squares(np.full(len(x), x @ x / len(x))))
+            return np.where(self.offset == 0, np.maximum(sizes, VANISHED * usual), sizes)
         level = float(self.parts.curvature @ (x * x)) / len(x)
         return np.maximum(sizes, VANISHED * np.sqrt(level * self.constant_stiffness))
 
@@ -258,6 +259,8 @@ class Dual:
             where, ties = block.where, block.function.ties
             step = give[where] if ties is None else average_within(give[where], ties)
             x[where] = block.function.prox(x[where] + slopes[owner] * step, 1 / step)
+        for curve in self.rest.curves:  # rounding may have pushed a vanishing entry past its edge
+            x[curve.where] = curve.inside(x[curve.where])
         return x
 
 

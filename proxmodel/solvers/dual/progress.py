@@ -11,6 +11,8 @@ import numpy as np
 from proxmodel.solvers.dual.problem import Pair
 from proxmodel.solvers.monitor import Budget
 
+LONGEST = 0.3  # seconds of work in a stride, so that a time limit or an interrupt is soon felt
+
 
 class Stride(NamedTuple):
     """Some steps of a method, and where they ended."""

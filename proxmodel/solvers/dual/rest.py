@@ -190,6 +190,13 @@ class Curve:
             return self._aim(force)
         return self.stairs.settle(np.array([self._aim(force - s) for s in self.stairs.slopes]))
 
+    def inside(self, x: Array) -> Array:
+        """The nearest entries in the closure of the domain."""
+        if (domain := self.function.domain()) is None:
+            return x
+        z = x * self.scale + self.offset
+        return np.where((nearest := domain.retract(z)) == z, x, self._entry(nearest))
+
     def compliance(self, x: Array) -> Array:
         """One over the second derivative."""
         return 1 / (self.function.hessian(self._argument(x)).diagonal() * self.scale**2)

@@ -11,11 +11,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel.jit import compiled
-from proxmodel.linops import Array, Gather
+from proxmodel.linops import Array
 from proxmodel.solvers.dual.problem import Dual
-from proxmodel.solvers.dual.progress import Progress, Stride
+from proxmodel.solvers.dual.progress import LONGEST, Progress, Stride
 from proxmodel.solvers.dual.rest import joined_stairs
 
 _ENTRY, _ROW = 1.5e-9, 5e-8  # seconds in a sweep, for each nonzero and each row
@@ -23,12 +24,16 @@ _REFRESH = 15  # sweeps that cost as much as taking x from y again, and looking 
 _MAX_SWEEPS = 200  # between two looks
 _MILD = 100.0  # a range of the entries' logarithms that sweeps take in their stride
 _COOLING, _STAGE = 2.0, 40  # the factor on the costs from one copy to the next; the sweeps on each
+_ROUGH = 0.02  # the change in a row at which a copy counts as solved
+_MAX_BOOST = 1.95  # at 2 the sweeps would not converge
+_NOTHING = 1e-20  # of the least other goal: stands for a total of zero, which no factor reaches
 _HUGE = 1e150  # an entry that would overflow counts as this, so its rows only move less far
 
 
 class Totals(NamedTuple):
     """Rows weightᵢ · Σ x[columns[endsᵢ:endsᵢ₊₁]], which ask that their sum be `goal`."""
 
+    growth: Array  # of the logarithm of each entry of x, with the force on it
     columns: Array
     ends: Array
     goal: Array
@@ -39,48 +44,41 @@ class Totals(NamedTuple):
 
 def totals_of(dual: Dual) -> Totals | None:
     """The rows in that form, if P is an entropy alone and each is an equation or an inequality."""
-    curves, pieces = dual.rest.curves, dual.rows
-    if len(curves) != 1 or dual.parts.squares or len(dual.flat) or dual.operator.entries == np.inf:
-        return None
-    (curve,) = curves
-    if (
-        (growth := curve.function.growth()) is None
-        or curve.stairs is not None
-        or curve.offset.any()
-    ):
-        return None
-    if not (np.min(curve.scale) > 0 and all(piece.function.stairs() for piece in pieces)):
+    if (growth := _growth(dual)) is None or not all(p.function.stairs() for p in dual.rows):
         return None
     limits = joined_stairs(dual.g, np.arange(dual.size))
     assert limits is not None
     if (limits.slopes[0] != limits.slopes[-1]).any():
         return None
-    rates = Gather(dual.parts.curves[0].operator.index, dual.problem.size).rmatvec(
-        growth / curve.scale
-    )
-    matrices = [_csr(piece.operator.matrix()) for piece in pieces]
+    matrices = [sp.csr_array(piece.operator.matrix()) for piece in dual.rows]
     counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
-    columns = np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint32)
-    values, ends = (
-        np.concatenate([matrix.data for matrix in matrices]),
-        np.append(0, counts.cumsum()),
-    )
     if not counts.all():
         return None
-    weight, rate = values[ends[:-1]], rates[columns[ends[:-1]]]
+    columns = np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint32)
+    values = np.concatenate([matrix.data for matrix in matrices])
+    ends = np.append(0, counts.cumsum())
+    weight, rate = values[ends[:-1]], growth[columns[ends[:-1]]]
     goal = (limits.slopes[0] - dual.offset) / weight
     is_even = (values == np.repeat(weight, counts)).all() and (
-        (rates == rates[0]).all() or (rates[columns] == np.repeat(rate, counts)).all()
+        (growth == growth[0]).all() or (growth[columns] == np.repeat(rate, counts)).all()
     )
-    if not (is_even and (goal >= 0).all() and weight.all()):
+    if not (is_even and weight.all() and goal.min() >= 0 and goal.any()):
         return None
-    return Totals(columns, ends, goal, weight * rate, limits.lower.copy(), limits.upper.copy())
+    goal[goal == 0] = _NOTHING * goal[goal > 0].min()
+    bounds = limits.lower.copy(), limits.upper.copy()
+    return Totals(growth, columns, ends, goal, weight * rate, *bounds)
 
 
-def _csr(matrix: Any) -> Any:
-    import scipy.sparse as sp
-
-    return sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix.tocsr()
+def _growth(dual: Dual) -> Array | None:
+    """For each entry, if all of x(t) is one exponential of the force."""
+    parts = dual.parts
+    if len(parts.curves) != 1 or parts.squares or len(dual.flat) or dual.operator.entries == np.inf:
+        return None
+    (curve,), growth = dual.rest.curves, np.zeros(dual.problem.size)
+    if (own := curve.function.growth()) is None or curve.stairs is not None or curve.offset.any():
+        return None
+    growth[curve.where] = own / curve.scale
+    return growth if growth.min() > 0 else None
 
 
 def scaling_seconds(dual: Dual) -> float:
@@ -92,32 +90,34 @@ def scaling_strides(dual: Dual, totals: Totals, y: Array, progress: Progress) ->
     """Sweeps of all the rows. x is scaled in place, and taken from y again between strides."""
     is_cold, y, taken = not y.any(), np.clip(y, totals.lower, totals.upper), 0
     if is_cold:
-        y, taken = _annealed(dual, totals, y, progress.steps_left - 1)
+        y, taken = _annealed(dual, totals, y, progress)
     x, boost, target = dual.rest.response(dual.operator.rmatvec(y)), 1.0, progress.tol / 4
-    refresh = _REFRESH * (1 + taken / _STAGE)
+    refresh, seconds = _REFRESH * (1 + taken / _STAGE), scaling_seconds(dual)
     while True:
-        most = min(_MAX_SWEEPS, progress.steps_left - taken)
+        most = int(np.clip(progress.steps_left - taken, 1, min(_MAX_SWEEPS, 4 + LONGEST / seconds)))
         y, x = y.copy(), np.minimum(x, _HUGE)
-        sweeps, boost, miss = compiled(_scale)(*totals, y, x, boost, target, most)
+        sweeps, boost, miss = compiled(_scale)(*totals[1:], y, x, boost, target, most)
         x = (pair := dual.pair(y)).x
-        yield Stride(pair, taken + sweeps, (taken + sweeps + refresh) * scaling_seconds(dual))
+        yield Stride(pair, taken + sweeps, (taken + sweeps + refresh) * seconds)
         taken, refresh = 0, _REFRESH
         if miss <= target:  # the rows are met, but the gap asks for more
             target = miss * min(progress.tol / progress.residual, 0.5)
 
 
-def _annealed(dual: Dual, totals: Totals, y: Array, most: int) -> tuple[Array, int]:
+def _annealed(dual: Dual, totals: Totals, y: Array, progress: Progress) -> tuple[Array, int]:
     """A start from copies of the problem with more entropy, and the sweeps that it took.
 
     Where the costs dwarf the entropy, most entries underflow, and sweeps alone would crawl.
     """
     (curve,), cost, taken = dual.rest.curves, dual.rest.cost, 0
-    spread = float(np.ptp(cost[curve.where] * curve.function.growth() / curve.scale))
+    spread = float(np.ptp((cost * totals.growth)[curve.where]))
     x, share, boost = np.zeros(len(cost)), _MILD / max(spread, _MILD), 1.0
-    while share < 1 / _COOLING and taken + _STAGE <= most:
+    while share < 1 / _COOLING and taken + _STAGE < progress.steps_left:
         x[curve.where] = curve.response(-share * (cost + dual.operator.rmatvec(y))[curve.where])
         warmer = totals._replace(rate=share * totals.rate)
-        sweeps, boost, _ = compiled(_scale)(*warmer, y, np.minimum(x, _HUGE), boost, 0.02, _STAGE)
+        sweeps, boost, _ = compiled(_scale)(
+            *warmer[1:], y, np.minimum(x, _HUGE), boost, _ROUGH, _STAGE
+        )
         taken, share = taken + sweeps, _COOLING * share
     return y, taken
 
@@ -171,6 +171,6 @@ def _scale(
             fade = (squares / before) ** (0.5 / period) if before > 0 else 1.0
             if boost - 1 < fade < 1 and abs(fade - last_rate) < 0.5 * (1 - fade) and miss < 1:
                 plain = (fade + boost - 1) ** 2 / (fade * boost**2)
-                boost = min(2 / (1 + np.sqrt(max(1 - plain, 0.0))), 1.95)
+                boost = min(2 / (1 + np.sqrt(max(1 - plain, 0.0))), _MAX_BOOST)
             before, last_rate = squares, fade
     return sweeps, boost, miss

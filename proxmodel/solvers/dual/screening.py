@@ -61,5 +61,5 @@ def doubtful(dual: Dual, pair: Pair, count: int) -> Array:
             spare = np.where(y[span] == end, np.inf, side * (slope - pair.z[span]))
             room[span] = np.minimum(room[span], spare)
     room /= np.sqrt(dual.metric(pair.x))
-    count = min(count + np.count_nonzero(room <= 0), dual.size - 1)
+    count = min(count + int((room <= 0).sum()), dual.size - 1)
     return room <= np.partition(room, count)[count]

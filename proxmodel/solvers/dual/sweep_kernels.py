@@ -56,7 +56,6 @@ def sweep_rows(
     A row leaves if it would rest under `margin` more force. Returns the work in nonzeros, and the
     largest violation in the last sweep, which is the next margin.
     """
-
     count, work, first, state = len(active), 0.0, 0.0, seed[0]
     order = np.empty(max(_RUNS, count // _LONGEST_RUN) + 1, np.intp)
     one, two = np.uint64(1), np.uint64(2)
@@ -76,12 +75,8 @@ def sweep_rows(
                 position, end, turn = order[turn], min(order[turn] + run, count), turn + 1
             i = active[position]
             begin, stop_at = np.uint64(start[i]), np.uint64(stop[i])
-            j, size, a, b = (
-                begin,
-                stop_at - begin,
-                0.0,
-                0.0,
-            )  # two sums, so that fewer additions wait
+            j, size = begin, stop_at - begin
+            a = b = 0.0  # two sums, so that fewer additions wait
             if is_dense:
                 while j + one < stop_at:
                     a += values[j] * x[j - begin]
@@ -120,16 +115,16 @@ def sweep_rows(
             if is_plain:
                 change *= give[0]
                 if is_dense:
-                    for j in range(size):
-                        x[j] -= change * values[begin + j]
+                    for n in range(size):
+                        x[n] -= change * values[begin + n]
                 else:
-                    for j in range(size):
-                        x[columns[begin + j]] -= change * values[begin + j]
+                    for n in range(size):
+                        x[columns[begin + n]] -= change * values[begin + n]
                 continue
-            for j in range(size):
-                column = np.intp(j if is_dense else columns[begin + j])
+            for n in range(size):
+                column = np.intp(n if is_dense else columns[begin + n])
                 own = give[column if len(give) > 1 else 0]
-                aims[column] -= change * values[begin + j] * own
+                aims[column] -= change * values[begin + n] * own
                 if len(blocks):
                     aim, at = aims[column], column if len(blocks) > 1 else 0
                     moved = aim - own * blocks[at, -1]

@@ -18,7 +18,7 @@ from proxmodel.linops import Array, Gather, LinOp, Matrix
 from proxmodel.linops.lazy import Product, Sum
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.dual.problem import Dual, Pair
-from proxmodel.solvers.dual.progress import Progress, Stride
+from proxmodel.solvers.dual.progress import LONGEST, Progress, Stride
 from proxmodel.solvers.dual.rest import joined_stairs
 from proxmodel.solvers.dual.sweep_kernels import VISIT, restless_rows, row_stiffness, sweep_rows
 
@@ -95,10 +95,10 @@ def _peeled(operator: LinOp, wanted: Array) -> tuple[Matrix, Array, Array, Array
 def sweep_strides(dual: Dual, y: Array, progress: Progress) -> Iterator[Stride]:
     """Sweeps of the rows that may move, with a look at every row in between."""
     sweeper, share, whole = _Sweeper(dual, y), _FIRST, sweep_seconds(dual)
-    passes = 0.0 if y.any() else sweeper.anneal(progress.steps_left - 1)
+    passes = 0.0 if y.any() else sweeper.anneal(progress)
     while True:
         most = progress.steps_left
-        passes += sweeper.sweep(share, min(_PASSES, most - passes))
+        passes += sweeper.sweep(share, max(min(_PASSES, LONGEST / whole, most - passes), 1))
         steps = int(np.clip(np.ceil(passes), 1, most))
         yield Stride(pair := sweeper.pair(), steps, (passes + 1) * whole)
         share = min(max(0.5 * progress.tol / progress.residual, _DEEPEST), _SHALLOWEST)
@@ -140,7 +140,7 @@ class _Sweeper:
         by_row, by_column = (dual.offset, stiffness, self.limits), (give, self.blocks)
         self._fixed = _frozen(*self.rows[:5], *by_row, *by_column, dual.normals.T, lent)
 
-    def anneal(self, most: float) -> float:
+    def anneal(self, progress: Progress) -> float:
         """A start from copies of the problem with a stronger ridge. Returns the sweeps it took.
 
         Under a weak ridge, a multiplier needs many short steps to cross its interval. Under a
@@ -151,7 +151,7 @@ class _Sweeper:
             return 0.0
         pulls = np.abs(self.dual.operator.matvec(self.x) + self.dual.offset)
         give_share, passes = float(pulls.sum() / (widths * self.stiffness).sum()), 0.0
-        while 0 < give_share < 1 / _COOLING and passes + _PASSES <= most:
+        while 0 < give_share < 1 / _COOLING and passes + _PASSES < progress.steps_left:
             self._place(give_share)
             passes += 1 + self.sweep(_FIRST, _PASSES - 1)
             give_share *= _COOLING

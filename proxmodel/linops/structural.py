@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from proxmodel.linops.base import LONG, Array, LinOp, Matrix, Triplets, repeated
 
+_FEW_ROWS = 2000  # up to which a general loop is as quick as looking for a special case
+
 
 class Gather(LinOp):
     """(Ax)ᵢ = scaleᵢ · x[indexᵢ]: the identity, a slice, a diagonal or a broadcast.
@@ -84,8 +86,10 @@ class Gather(LinOp):
         return x[self.index if self.span is None else self.span]
 
     def _spread(self, y: Array) -> Array:
-        if self.shape[1] == 1:  # an intercept
-            return y.sum(keepdims=True, dtype=float)
+        if self.span is None and len(y) > _FEW_ROWS and self._extent[0] == self._extent[1]:  # an intercept
+            out = np.zeros(self.shape[1])
+            out[self._extent[0]] = y.sum()
+            return out
         if self.span is None:
             return np.bincount(self.index, y, self.shape[1])
         if self.shape[0] == self.shape[1]:

@@ -16,6 +16,7 @@ from proxmodel.solvers.working_set.model import Aim, minimise_model
 from proxmodel.solvers.working_set.model_steps import Progress
 
 CLOSE = 1e-2  # a residual below which the face has probably been found
+_FAR = 0.2  # a residual from which one step does not get close
 _MIN_PREDICTED = 200  # nonzeros; with fewer, a prediction costs more than the steps it saves
 _MAX_DAMPING = 1e8
 _SINGLE = 1e-6  # the share of a residual that one solve in single precision can leave
@@ -30,6 +31,7 @@ class Mover:
         self._tol, self._work, self._is_small = tol, work, is_small
         self._trend = trend  # how the last few solutions moved
         self.is_warm = bool(trend)
+        self.is_far = not trend  # and every step so far was taken in full
         self._stiffness, self.damping, self.steps = 1.0, 1.0, 10
 
     def advance(
@@ -63,6 +65,7 @@ class Mover:
         magnitude = point.magnitude + abs(step.g_value)
         point, share = _line_search(point, point.f.at(far), entries, g_change, magnitude)
         self.damping = min(max(self.damping * (0.1 if share == 1 else 10), 1.0), _MAX_DAMPING)
+        self.is_far &= share == 1 and step.errors.residual > _FAR
         return point
 
 

@@ -35,6 +35,7 @@ MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
 _WIDE = 3  # dense columns for each row, from which sweeps beat steps with their Gram matrix
 _MAX_NARROW = 1000  # entries; so few have a cheap Gram matrix however short the columns are
+_SAMPLE, _RUN = 40, 32  # rows for each entry, which give a Gram matrix to about 30%; and in a run
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
 
 
@@ -50,6 +51,7 @@ class Curvature:
         self._columns: dict[LinOp, Columns] = {}
         self._designs: dict[LinOp, Design | None] = {}
         self.is_exact = True
+        self.is_far = False  # from the optimum, where a sample of tall data gives as good a step
         self.is_unconstrained = False  # whether g is zero
         self.may_sweep = False  # whether g suits coordinate sweeps
 
@@ -129,6 +131,10 @@ class Curvature:
             elif may_form and (is_small or operator.entries <= 3 * operator.cost):
                 cache = self._cache(operator, operator)
                 if isinstance(cache, DenseGramCache):
+                    if roughly and self.is_far and rows >= 2 * _SAMPLE * size:
+                        sample = _sampled(hessian.d, rows // (_SAMPLE * size))
+                        if (gram := cache.block(entries, sample, roughly)).diagonal().all():
+                            return Explicit(gram)
                     pays = _dense_gram_pays(operator, size, steps)
                     if pays and size > max(1.8 * rows, 700):
                         return cache.products(entries, hessian.d)
@@ -196,6 +202,11 @@ class Curvature:
 def _is_dense(operator: LinOp) -> bool:
     rows, width = operator.shape
     return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
+
+
+def _sampled(weights: Array, stride: int) -> Array:
+    """One run of rows in every `stride` stands for them all. Runs are quicker to read than rows."""
+    return np.where(np.arange(len(weights)) // _RUN % stride, 0.0, stride * weights)
 
 
 def _is_dear(operator: LinOp, entries: Array) -> bool:

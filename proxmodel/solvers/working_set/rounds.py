@@ -157,6 +157,7 @@ class _Model:
         is_kept = point.f.is_quadratic and self.hessian.size == len(entries) == g.size
         if not is_kept or self._was_exact != self.curvature.is_exact:
             self.hessian = Diagonal(np.zeros(0))  # lets go of the last model first
+            self.curvature.is_far = mover.is_far
             rows = row_curvatures(point, magnitude, mover.damping)
             self.hessian = self.curvature.on(entries, point, rows, mover.steps)
             self._was_exact = self.curvature.is_exact

@@ -130,7 +130,7 @@ class GramCache:
         self.operator, self.dtype = operator, dtype
         self._slots = np.full(operator.shape[1], -1, np.int32)  # where each column is held
         self._held = np.zeros(0, np.intp)  # the column in each slot
-        self._gram, self._weights = np.zeros((0, 0), dtype), np.zeros(0)
+        self._gram, self.weights = np.zeros((0, 0), dtype), np.zeros(0)
         self._scratch = Scratch()
 
     def has(self, entries: Array, weights: Array, roughly: bool) -> bool:
@@ -138,9 +138,9 @@ class GramCache:
         return self._has_weights(weights, roughly) and bool((self._slots[entries] >= 0).all())
 
     def _has_weights(self, weights: Array, roughly: bool) -> bool:
-        if len(self._weights) == 0:
+        if len(self.weights) == 0:
             return False
-        change = np.abs(weights - self._weights)
+        change = np.abs(weights - self.weights)
         if not roughly:
             return not change.any()
         return bool(
@@ -169,7 +169,7 @@ class DenseGramCache(GramCache):
     def products(self, entries: Array, weights: Array) -> Symmetric:
         """The same block by its products, which are cheaper if it is much wider than A is tall."""
         self._fetch(entries, has_room=False)
-        self._weights = np.zeros(0)
+        self.weights = np.zeros(0)
         columns, slots = self._columns[: len(self._held)], self._slots[entries]
         weights = weights.astype(self.dtype)
 
@@ -191,7 +191,7 @@ class DenseGramCache(GramCache):
         else:
             return self._extend(entries, weights, keep_weights)
         # The columns are too many to keep, or no other can ever join them.
-        self._weights, self._columns = weights, np.zeros((0, 0))
+        self.weights, self._columns = weights, np.zeros((0, 0))
         self._hold(entries)
 
     def _extend(self, entries: Array, weights: Array, keep_weights: bool) -> None:
@@ -204,11 +204,11 @@ class DenseGramCache(GramCache):
             if is_kept:
                 self._gram[:count, :count] = old[:count, :count]
         if not is_kept:
-            self._weights = weights
+            self.weights = weights
             self._gram[:total, :total] = weighted_gram(columns.T, weights)
             return
         where = slice(count, total) if len(slots) == total - count else slots
-        weights = self._weights.astype(self.dtype)
+        weights = self.weights.astype(self.dtype)
         if (weights == weights[0]).all():
             cross = columns[where] @ columns.T
             cross *= weights[0]
@@ -268,4 +268,4 @@ class SparseGramCache(GramCache):
             rows = operator.matrix() if is_whole else operator.columns(entries)
             self._rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()
             self._hold(np.arange(width) if is_whole else entries)
-        self._gram, self._weights = weighted_gram(self._rows, weights, self.dtype), weights
+        self._gram, self.weights = weighted_gram(self._rows, weights, self.dtype), weights

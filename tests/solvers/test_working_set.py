@@ -1,5 +1,7 @@
 """The tuned path of `solver="auto"`, on problems large enough to use each of its mechanisms."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -13,10 +15,11 @@ from proxmodel.linalg.gram import DenseGramCache
 from proxmodel.linops import BlockRankOne, Dense, Diagonal, Explicit
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
-from proxmodel.solvers.working_set import curvature
+from proxmodel.solvers.working_set import curvature, gram_costs
 from proxmodel.solvers.working_set.face_newton import _by_products
 from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import Progress, gradient_steps
+from proxmodel.solvers.working_set.secants import Secants
 from tests.problems import agrees_with_cvxpy, lasso, minimise, optimum, regression
 
 LOSSES = {
@@ -88,6 +91,38 @@ def test_large_problems_meet_the_optimality_conditions(loss, shape, kind):
     np.testing.assert_allclose(pull[support], np.sign(x.value[support]), atol=1e-5)
     assert np.abs(pull).max() <= 1 + 1e-5
     assert len(problem.solver_stats.history) <= 25
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_tall_data_needs_few_whole_gram_matrices(rare, monkeypatch):
+    A, b = regression(rows=12_000, columns=50)
+    if rare:  # a column that a sample of the rows misses
+        A[:, 0] = np.arange(len(A)) // 8 == 5
+    x, labels = pm.Variable(50), np.sign(b + 5 * np.random.default_rng(0).logistic(size=len(b)))
+    counts, whole = [], gram.weighted_gram
+
+    def counted(columns, weights, *rest):
+        counts.append(np.count_nonzero(weights))
+        return whole(columns, weights, *rest)
+
+    monkeypatch.setattr(gram, "weighted_gram", counted)
+    problem = minimise(pm.logistic_loss(A @ x, labels) + pm.sum_squares(x) / 2)
+    force = A.T @ (labels / (1 + np.exp(labels * (A @ x.value)))) - x.value
+    assert problem.status == "optimal" and force @ force / 2 <= 1e-6 * problem.value
+    assert len(problem.solver_stats.history) <= 12
+    assert rare or (counts[0] < 3000 and counts.count(12_000) <= 2)
+
+
+def test_secants_correct_an_old_gram_matrix_along_the_last_step():
+    rng, secants, entries = np.random.default_rng(0), Secants(), np.arange(1, 6)
+    true, old = np.cov(rng.normal(size=(6, 30))), np.eye(5, dtype=np.float32)
+    points = np.pad(rng.normal(size=(3, 5)), ((0, 0), (1, 0)))
+    for x in points:
+        secants.note(SimpleNamespace(x=x, gradient=true @ x), is_fresh=False)
+    secants.correct(old, entries)
+    step = points[2] - points[1]
+    np.testing.assert_allclose(old @ step[entries], (true @ step)[entries], atol=1e-5)
+    assert np.linalg.eigvalsh(old).min() > 0
 
 
 def test_matrix_variables_share_one_gram_matrix():
@@ -165,8 +200,8 @@ def test_data_too_large_to_copy_is_read_in_bands(loss, layout, monkeypatch):
         return problem.value
 
     expected, heights, whole = solve(), [], gram.weighted_gram
-    monkeypatch.setattr(gram, "MAX_COPIED", 1000)
-    monkeypatch.setattr(curvature, "MAX_COPIED", 1000)
+    for module in (gram, curvature, gram_costs):
+        monkeypatch.setattr(module, "MAX_COPIED", 1000)
     monkeypatch.setattr(gram, "_CHUNK", 1000)
     monkeypatch.setattr(
         gram, "weighted_gram", lambda C, *rest: heights.append(C.shape[0]) or whole(C, *rest)

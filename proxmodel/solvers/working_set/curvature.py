@@ -30,6 +30,12 @@ from proxmodel.linops import (
 )
 from proxmodel.linops.lazy import Product
 from proxmodel.objective.smooth import Point
+from proxmodel.solvers.working_set.gram_costs import (
+    dense_gram_pays,
+    is_dear,
+    is_dense,
+    sparse_gram_pays,
+)
 
 MAX_GRAM_SIZE = 4000
 _ALWAYS_GRAM = 60  # entries; so few are worth a Newton step however the Hessian is known
@@ -51,6 +57,7 @@ class Curvature:
         self._columns: dict[LinOp, Columns] = {}
         self._designs: dict[LinOp, Design | None] = {}
         self.is_exact = True
+        self.may_age = self.is_stale = False  # the last Hessian may be kept a while; and it was
         self.is_far = False  # from the optimum, where a sample of tall data gives as good a step
         self.is_unconstrained = False  # whether g is zero
         self.may_sweep = False  # whether g suits coordinate sweeps
@@ -64,6 +71,7 @@ class Curvature:
 
     def on(self, entries: Array, point: Point, hessians: list[Symmetric], steps: int) -> Symmetric:
         """The Hessian at the sorted `entries`, in the form that is cheapest for about `steps`."""
+        self.may_age = self.is_stale = False
         parts = [
             self._part(term.operator, hessian, entries, term.function.is_quadratic, steps)
             for term, hessian in zip(point.f.terms, hessians, strict=True)
@@ -83,12 +91,12 @@ class Curvature:
     def _cache(self, key: LinOp, operator: LinOp) -> GramCache:
         dtype, cache = np.float64 if self.is_exact else np.float32, self._grams.get(key)
         if cache is None or cache.dtype != dtype:
-            kind = DenseGramCache if _is_dense(operator) else SparseGramCache
+            kind = DenseGramCache if is_dense(operator) else SparseGramCache
             cache = self._grams[key] = kind(operator, dtype)
         return cache
 
     def _can_sweep(self, operator: LinOp, hessian: Symmetric) -> bool:
-        is_copyable = operator.entries <= MAX_COPIED or not _is_dense(operator)
+        is_copyable = operator.entries <= MAX_COPIED or not is_dense(operator)
         is_plain = isinstance(hessian, Diagonal) and has_plain_columns(operator)
         return self.may_sweep and is_copyable and is_plain
 
@@ -121,10 +129,10 @@ class Curvature:
         elif isinstance(hessian, Diagonal):
             if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
-            is_wide = size > max(_WIDE * rows, _MAX_NARROW) and _is_dense(operator)
+            is_wide = size > max(_WIDE * rows, _MAX_NARROW) and is_dense(operator)
             if is_wide and self._can_sweep(operator, hessian):
                 return self._by_columns(operator, hessian, entries)
-            roughly = not (is_constant or self.is_exact) and _is_dear(operator, entries)
+            roughly = not (is_constant or self.is_exact) and is_dear(operator, entries)
             if isinstance(operator, Kronecker) and not is_small:
                 if shared := self._shared_by_columns(operator, hessian.d, entries, steps):
                     return shared
@@ -135,26 +143,29 @@ class Curvature:
                         sample = _sampled(hessian.d, rows // (_SAMPLE * size))
                         if (gram := cache.block(entries, sample, roughly)).diagonal().all():
                             return Explicit(gram)
-                    pays = _dense_gram_pays(operator, size, steps)
+                    pays = dense_gram_pays(operator, size, steps)
                     if pays and size > max(1.8 * rows, 700):
                         return cache.products(entries, hessian.d)
                 else:
                     pays = (
                         is_small
                         or cache.has(entries, hessian.d, roughly)
-                        or _sparse_gram_pays(operator, entries, steps)
+                        or sparse_gram_pays(operator, entries, steps)
                     )
                 if pays:
-                    return Explicit(cache.block(entries, hessian.d, roughly))
+                    gram = cache.block(entries, hessian.d, roughly)
+                    self.may_age |= roughly
+                    self.is_stale |= roughly and cache.weights is not hessian.d
+                    return Explicit(gram)
             is_slow = size <= min(steps, MAX_GRAM_SIZE)
-            if not (_is_dense(operator) or is_slow) and self._can_sweep(operator, hessian):
+            if not (is_dense(operator) or is_slow) and self._can_sweep(operator, hessian):
                 return self._by_columns(operator, hessian, entries)
         elif may_form and (is_small or operator.entries * size / width <= 1e5):
             return Explicit(congruence(operator.columns(entries), hessian))
 
         if self.is_unconstrained and (by_rows := self._by_rows(operator, hessian)):
             return by_rows
-        copies_much = _is_dense(operator) and rows * size > MAX_COPIED
+        copies_much = is_dense(operator) and rows * size > MAX_COPIED
         is_quicker_whole = 3 * operator.cost < operator.entries * size / width  # as a running sum
         narrow = linops.restrict(operator, entries, lazily=copies_much or is_quicker_whole)
         implicit = Implicit(
@@ -182,7 +193,7 @@ class Curvature:
             return None
         weights = weights.reshape(-1, width)
         rows, position = np.unique(entries // width, return_inverse=True)
-        is_large = len(rows) > MAX_GRAM_SIZE or not _dense_gram_pays(left, len(rows), steps)
+        is_large = len(rows) > MAX_GRAM_SIZE or not dense_gram_pays(left, len(rows), steps)
         if is_large or (weights != weights[:, :1]).any():
             return None
         gram = Explicit(self._cache(operator, left).block(rows, weights[:, 0].copy(), False))
@@ -199,41 +210,9 @@ class Curvature:
         return Implicit(product, gram.diagonal()[position])
 
 
-def _is_dense(operator: LinOp) -> bool:
-    rows, width = operator.shape
-    return operator.entries > 0.25 * rows * width or rows * width <= linops.SMALL
-
-
 def _sampled(weights: Array, stride: int) -> Array:
     """One run of rows in every `stride` stands for them all. Runs are quicker to read than rows."""
     return np.where(np.arange(len(weights)) // _RUN % stride, 0.0, stride * weights)
-
-
-def _is_dear(operator: LinOp, entries: Array) -> bool:
-    """Whether a new Gram matrix costs more than the rounds that it would save."""
-    rows = operator.shape[0]
-    if _is_dense(operator):
-        return rows * len(entries) ** 2 > 2e7
-    return operator.nonzeros_in(entries) ** 2 / rows > 8 * operator.cost + 150 * rows
-
-
-def _dense_gram_pays(operator: LinOp, size: int, steps: int) -> bool:
-    """Whether the columns may be copied, or else a pass over them beats `steps` pairs of products.
-
-    Products with so much data wait for memory, and get through some 70 times less arithmetic.
-    """
-    rows = operator.shape[0]
-    if rows * size <= MAX_COPIED:
-        return True
-    has_bands = operator.band(slice(0, 1)) is not None
-    return has_bands and rows * size**2 <= 70 * max(steps, 30) * operator.cost
-
-
-def _sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
-    """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products."""
-    nonzeros, size = operator.nonzeros_in(entries), len(entries)
-    pairs = nonzeros * (nonzeros / operator.shape[0] + 1)
-    return pairs + size**2 * (4 + steps / 12) < steps * (2 * nonzeros + 50_000)
 
 
 def _fits_single(diagonal: Array) -> bool:

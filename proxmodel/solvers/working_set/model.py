@@ -18,6 +18,7 @@ from proxmodel.solvers.working_set.pooled_newton import pooled_step
 from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
+_MAX_SWEEPS = 50  # at a time, since the compiled loop cannot look at the clock
 _MAX_FACTORISATIONS = 12
 _MAX_PIVOTED = 700  # free entries; a larger factor does not stay in the processor's cache
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
@@ -128,7 +129,9 @@ class _Methods:
         if self.is_compiled and self.gram is not None and form is not None:
             reached = compiled_steps(self.gram, jacobi, form, start, target, count, dbb)
         elif self.may_sweep and isinstance(hessian, ByColumns) and form is not None:
-            reached = coordinate_sweeps(hessian, jacobi, form, start, target, count)
+            reached = coordinate_sweeps(
+                hessian, jacobi, form, start, target, min(count, _MAX_SWEEPS)
+            )
         else:
             deadline = budget.deadline
             reached = gradient_steps(hessian, jacobi, self.g, start, target, count, dbb, deadline)

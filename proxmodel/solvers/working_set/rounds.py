@@ -23,6 +23,7 @@ from proxmodel.objective.smooth import Point
 from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
 from proxmodel.solvers.working_set.advance import CLOSE, Mover
 from proxmodel.solvers.working_set.curvature import Curvature
+from proxmodel.solvers.working_set.secants import Secants
 from proxmodel.solvers.working_set.selection import WorkingSet, violations
 
 _MAX_WHOLE = 1500  # entries
@@ -83,7 +84,8 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
         yield State(budget.iterations, point.x, step.errors.objective, step.errors.residual)
         point = mover.advance(step, model.hessian, chosen.is_complete, budget)
         del step  # it holds the last point, whose vectors are as long as the data
-    memory.last = chosen, model
+    if model.curvature.is_exact == model.is_small:  # else the next may do without that precision
+        memory.last = chosen, model
     yield State(budget.iterations, point.x, verdict.objective, verdict.residual)
     return verdict
 
@@ -142,7 +144,7 @@ class _Model:
         form = None if self.is_small else g.kernel_form
         curvature.may_sweep = form is not None and len(form.weight) == 0
         curvature.is_unconstrained = not g.blocks
-        self._is_constant = point.f.is_quadratic
+        self._is_constant, self._secants = point.f.is_quadratic, Secants()
         self.curvature, self.metric = curvature, np.zeros(0)
         self.hessian: Symmetric = Diagonal(self.metric)
 
@@ -161,6 +163,9 @@ class _Model:
             rows = row_curvatures(point, magnitude, mover.damping)
             self.hessian = self.curvature.on(entries, point, rows, mover.steps)
             self._was_exact = self.curvature.is_exact
+            if self.curvature.may_age and isinstance(self.hessian, Explicit):
+                self._secants.note(point, not self.curvature.is_stale)
+                self._secants.correct(self.hessian.array, entries)
         diagonal, gradient = self.hessian.diagonal(), point.gradient[entries]
         self.metric = jacobi_metric(diagonal, gradient, magnitude)
         if not g.has_faces or g.ties is not None:

@@ -220,7 +220,7 @@ class Balance:
                 if function.is_smooth and function.domain() is None:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
-        if magnitude == 0 == self.gap:  # every term is exactly zero, so only the forces can round
+        if magnitude == 0 and self.gap <= EPSILON * work:  # only the forces are left to round
             magnitude = work
         gap = self.gap + max(EPSILON * self.pushes - RESOLUTION * magnitude, 0.0)
         objective = standing.varying + standing.problem.constant

@@ -161,6 +161,10 @@ class Judge:
             return Verdict("unbounded")
         return UNDECIDED
 
+    def infeasibility(self, x: Array) -> float:
+        """The worst violation, for a method to choose among its points."""
+        return self._standing(x).infeasibility(self.tol)
+
     def is_feasible(self, x: Array) -> bool:
         """Whether x meets the constraints, with a margin for a point that may be far out."""
         standing = self._standing(x)

@@ -115,10 +115,12 @@ def _significant(entries: Triplets, offset: Array, width: int, units: Units) -> 
 
     is_noise = is_faint(values, rows, np.abs(offset)) & is_faint(values, columns, np.zeros(width))
     if is_noise.any():
-        pattern = Coordinates(rows, columns, np.ones(len(rows)), (len(offset), width + 1))
-        by_column, by_row = _fit(pattern, np.log(values), units)
-        fitted = values * np.exp(by_column[columns] - by_row[rows])
-        is_noise &= is_faint(fitted, rows, 0 * offset) | is_faint(fitted, columns, np.zeros(width))
+        limited = _telling(offset, rows, values)
+        where = np.append(rows, limited), np.append(columns, np.full(len(limited), width))
+        pattern = Coordinates(*where, np.ones(len(where[0])), (len(offset), width + 1))
+        by_column, by_row = _fit(pattern, np.log(np.append(values, abs(offset[limited]))), units)
+        fitted, limits = values * np.exp(by_column[columns] - by_row[rows]), offset / np.exp(by_row)
+        is_noise &= is_faint(fitted, rows, abs(limits)) | is_faint(fitted, columns, np.zeros(width))
     return rows[~is_noise], columns[~is_noise], values[~is_noise]
 
 

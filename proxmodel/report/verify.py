@@ -9,8 +9,8 @@ import numpy as np
 
 from proxmodel.canonicalize import Form
 from proxmodel.certify.claims import Verdict
-from proxmodel.certify.tolerances import AS_WRITTEN, NUDGES, RESOLUTION
-from proxmodel.expressions import Constraint, Objective
+from proxmodel.certify.tolerances import AS_WRITTEN, NUDGES, RESOLUTION, ROUNDING
+from proxmodel.expressions import Constraint, Expression, Objective
 from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.traverse import evaluate
 from proxmodel.linops import Array
@@ -34,7 +34,8 @@ def verify(
     claimed = form.user_objective(verdict.objective)
     rounding = AS_WRITTEN * (verdict.magnitude + abs(form.composite.constant))
     allowed = tol * abs(claimed) + form.user_gap(verdict.objective, rounding)
-    if not abs(value - claimed) <= allowed + RESOLUTION * abs(claimed):
+    miss = abs(value - claimed) - allowed - RESOLUTION * abs(claimed)
+    if not (miss <= 0 or miss <= ROUNDING * _objective_terms(objective, value, form, verdict)):
         return value, f"the objective as written is {value:.9g}, not the {claimed:.9g} it found"
     suspects = []
     for constraint, lhs, rhs in zip(constraints, sides[::2], sides[1::2], strict=True):
@@ -77,19 +78,31 @@ def _largest(*sides: Any) -> float:
     )
 
 
+def _objective_terms(objective: Objective, value: float, form: Form, verdict: Verdict) -> float:
+    """The size of the terms inside the objective as written, such as those of a residual."""
+    roots, values = [objective.expr], [np.array(value)]
+    return max(_responses(roots, values, form, verdict, k)[0] for k in range(_DIRECTIONS))
+
+
 def _term_sizes(suspects: list[_Suspect], form: Form, verdict: Verdict, frequency: int) -> Array:
-    """The size of the terms in each, from its response to a nudge of every variable."""
+    roots = [side for suspect in suspects for side in suspect.constraint.args]
+    values = [side for suspect in suspects for side in (suspect.lhs, suspect.rhs)]
+    return _responses(roots, values, form, verdict, frequency).reshape(-1, 2).max(axis=1)
+
+
+def _responses(
+    roots: list[Expression], values: list[Array], form: Form, verdict: Verdict, frequency: int
+) -> Array:
+    """The size of the terms in each expression, from its response to a nudge of every variable."""
     assert verdict.x is not None
     x = form.presolved.values(verdict.x)
     reach = np.abs(x)
     if verdict.reach is not None and frequency:  # x itself is usually enough, and is at hand
         reach[form.presolved.entries] = np.maximum(verdict.reach(), np.abs(verdict.x))
     direction = reach * np.cos((frequency + 1) % _DIRECTIONS * np.arange(len(x)))
-    roots = [side for suspect in suspects for side in suspect.constraint.args]
-    sizes = np.full(len(suspects), np.inf)
+    sizes = np.full(len(roots), np.inf)
     for nudge in NUDGES[: 1 if all(root.linear for root in roots) else None]:
-        moved = [as_dense(side) for side in evaluate(roots, form.unpacked(x + nudge * direction))]
-        for k, suspect in enumerate(suspects):
-            change = _largest(moved[2 * k] - suspect.lhs, moved[2 * k + 1] - suspect.rhs)
-            sizes[k] = min(sizes[k], change / nudge) if change else sizes[k]
+        moved = evaluate(roots, form.unpacked(x + nudge * direction))
+        changes = np.array([_largest(as_dense(m) - v) for m, v in zip(moved, values, strict=True)])
+        sizes = np.where(changes > 0, np.minimum(sizes, changes / nudge), sizes)
     return np.where(sizes < np.inf, sizes, 0.0)

@@ -10,6 +10,7 @@ from proxmodel.certify.tolerances import NEARLY
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.interior_point.engines import (
     AnchoredClarabel,
+    CarefulClarabel,
     Clarabel,
     Engine,
     SturdyClarabel,
@@ -17,13 +18,13 @@ from proxmodel.solvers.interior_point.engines import (
 from proxmodel.solvers.interior_point.no_optimum import NoOptimum
 from proxmodel.solvers.interior_point.program import Program
 from proxmodel.solvers.interior_point.scaled import Scaled
-from proxmodel.solvers.interior_point.scaling import fitted_scaling, scaling_at
+from proxmodel.solvers.interior_point.scaling import fitted_scaling, given_scaling, scaling_at
 from proxmodel.solvers.interior_point.states import Attempt, engine_states
 from proxmodel.solvers.monitor import Budget, States
 from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.workspace import Workspace
 
-_RETRIES = ("even", "anchored", "again", "uneven")
+_RETRIES = ("even", "given", "anchored", "again", "uneven")
 _ALMOST = 10  # an error within this many times `tol` is cheaper to polish than to solve again
 
 
@@ -48,14 +49,19 @@ class EngineRoute:
         if kind is not Clarabel and (self.last.u is None or self.last.is_near):
             yield self._run(SturdyClarabel(scaled))
         yield from self._remedies(scaled, is_last_hope=False)
+        if not (form.cones.is_polyhedral or self.last.is_spent or self._was_sturdy):
+            yield self._run(CarefulClarabel(scaled))
+            yield from self._remedies(scaled, is_last_hope=False)
         first = self.last
         for retry in _RETRIES:
             last, before = (self.last, scaled) if retry == "again" else (first, fitted)
             if retry == "anchored":
                 yield self._run(AnchoredClarabel(scaled := fitted))
+            elif retry == "given":
+                yield self._run(SturdyClarabel(scaled := Scaled(program, given_scaling(program))))
             elif last.u is not None and last.duals is not None:
                 sizes = scaling_at(program, last.u, last.duals, before.scaling, retry != "uneven")
-                yield self._run(Clarabel(scaled := Scaled(program, sizes)))
+                yield self._run(CarefulClarabel(scaled := Scaled(program, sizes)))
             else:
                 continue
             yield from self._remedies(scaled, is_last_hope=True)

@@ -17,11 +17,11 @@ Watch = Callable[[int, float, float], bool]  # iteration, objective, error → w
 MAX_STEPS = 200
 
 _NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
-_NEARLY, _STALL = 100, 4  # within this factor of the accuracy, so many idle steps end a solve
+_NEARLY = 100  # within this factor of the accuracy, idle steps end a solve
 _BROKEN = 1e-2  # an engine that gives up before its error is below this had its factors fail
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
 _PIQP_STEPS = 60  # it seldom recovers after these
-_RAY_ACCURACY = 1e-13  # as the judge takes a ray only where its sums vanish to about rounding
+_RAY_ACCURACY = 1e-11  # as the judge takes a ray only where its sums vanish to about rounding
 
 
 class EngineFailure(Exception):
@@ -73,6 +73,8 @@ class Clarabel(Engine):
     name, finds_rays = "Clarabel", True
     ridge = 1e-10  # its own 1e-8 suits unscaled data, and would cap the accuracy
     pull = 0.0  # the weight of a term ½‖u‖²
+    strides = 0.99, 0.9  # the share of the way to the boundary; less on the cones that are curved
+    patience = 4  # idle steps that end a solve which is near its accuracy
 
     def _solve(self, accuracy: float, max_iters: int, watch: Watch) -> Answer:
         import clarabel
@@ -82,6 +84,8 @@ class Clarabel(Engine):
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy / _NORMWISE
         settings.tol_infeas_abs = settings.tol_infeas_rel = _RAY_ACCURACY
         settings.static_regularization_constant = self.ridge
+        is_curved = bool(scaled.cones.exponentials or len(scaled.cones.powers))
+        settings.max_step_fraction = self.strides[is_curved]
         if self._solver is not None and self._solver.is_data_update_allowed():
             self._solver.update(q=scaled.q.tolist(), b=scaled.b.tolist(), settings=settings)
         else:
@@ -96,7 +100,8 @@ class Clarabel(Engine):
         def hook(info: Any) -> bool:
             errors.append(max(min(info.gap_abs, info.gap_rel), info.res_primal, info.res_dual))
             # On curved cones, rounding can keep the last digits out of reach for many steps.
-            is_stuck = min(errors[-_STALL:]) > min(errors[:-_STALL], default=np.inf) / 2
+            recent, earlier = errors[-self.patience :], errors[: -self.patience]
+            is_stuck = min(recent) > min(earlier, default=np.inf) / 2
             is_done = is_stuck and errors[-1] < min(_NEARLY * accuracy, 3 * min(errors))
             return watch(info.iterations, info.cost_primal, errors[-1]) or is_done
 
@@ -111,7 +116,6 @@ class Clarabel(Engine):
             "DualInfeasible": "unbounded",
         }
         hint = hints.get(str(solution.status).removeprefix("Almost"), "unsure")
-        is_curved = scaled.cones.exponentials or len(scaled.cones.powers)
         u, duals, slacks = solution.x, solution.z, np.array(solution.s) if is_curved else None
         steps, error = solution.iterations, errors[-1]
         return Answer(
@@ -136,7 +140,13 @@ class Clarabel(Engine):
         ]
 
 
-class SturdyClarabel(Clarabel):
+class CarefulClarabel(Clarabel):
+    """The same with shorter steps, which do not get caught on the edge of a curved cone."""
+
+    strides, patience = (0.9, 0.8), 15
+
+
+class SturdyClarabel(CarefulClarabel):
     """The same with a larger ridge, which is less accurate but carries a singular system."""
 
     ridge = 1e-8

@@ -6,6 +6,7 @@ feasible if any point is, and the steepest ray falls if any ray does.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from itertools import islice
@@ -28,6 +29,8 @@ from proxmodel.solvers.interior_point.rays import FAINTEST, descent_directions, 
 from proxmodel.solvers.interior_point.scaled import Scaled
 from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget
+
+_MARGIN = 1e-3  # a point is deep enough once its error is this share of its depth
 
 
 def separation(scaled: Scaled, duals: Array, judge: Judge, tries: int | None = None) -> Verdict:
@@ -65,7 +68,7 @@ class NoOptimum:
         eased.A = sp.hstack([eased.A, sp.csc_matrix(eased.cones.inward[:, None])], format="csc")
         eased.q = np.append(np.zeros(width), 1.0)
         eased.P = sp.csc_matrix(([1.0], ([width], [width])), (width + 1, width + 1))
-        answer = self._solved(eased)
+        answer = self._solved(eased, lambda cost, error: error < _MARGIN * min(-cost, 1.0))
         return answer._replace(u=answer.u[:width])
 
     @cached_property
@@ -86,7 +89,7 @@ class NoOptimum:
         """argmin qᵀd + ½‖d‖² over the cones of directions, with any curvature made very dear."""
         rays = copy(self.scaled)
         rays.b, rays.P = 0 * rays.b, (sp.identity(len(rays.q)) + FAR**2 * rays.P).tocsc()
-        return self._solved(rays).u
+        return self._solved(rays, lambda cost, error: False).u
 
     def _descent(self, ray: Array) -> Verdict:
         x = self._feasible_point
@@ -97,10 +100,14 @@ class NoOptimum:
                 return verdict
         return UNDECIDED
 
-    def _solved(self, scaled: Scaled) -> Answer:
+    def _solved(self, scaled: Scaled, is_enough: Callable[[float, float], bool]) -> Answer:
         budget, origin = self.budget, np.zeros(self.judge.problem.size)
         with Watcher(budget, scaled.objective, lambda _: origin) as watcher:
-            answer = AnchoredClarabel(scaled).solve(ROUNDING * FAR, MAX_STEPS, watcher.step)
+
+            def watch(step: int, cost: float, error: float) -> bool:
+                return watcher.step(step, cost, error) or is_enough(cost, error)
+
+            answer = AnchoredClarabel(scaled).solve(ROUNDING * FAR, MAX_STEPS, watch)
         watcher.raise_again()
         budget.iterations = min(budget.iterations + answer.iterations, budget.max_iters)
         return answer

@@ -17,7 +17,7 @@ _FAINTEST = 1e-13  # the duals of slack rows are this small, and may be all that
 _SIDEWAYS = 1e-5  # a move of the point that costs the objective its square
 
 
-def rebalanced(scaled: Scaled, answer: Answer) -> Answer:
+def rebalanced(scaled: Scaled, answer: Answer, stays_zero: bool = False) -> Answer:
     """The nearest duals, and the nearest point for P to act on, with Pu + q = Aᵀy."""
     A, cones, u, y = scaled.A, scaled.cones, answer.u, answer.duals
     hessian = (scaled.P + sp.triu(scaled.P, 1).T).tocsc()
@@ -25,7 +25,7 @@ def rebalanced(scaled: Scaled, answer: Answer) -> Answer:
     moves = _SIDEWAYS / np.sqrt(hessian.diagonal()[curved])
     labels, first = cones.labels, cones.limits.stop
     room, every = np.abs(y), np.arange(first, len(y))
-    room[: cones.zeros] += _SIDEWAYS
+    room[: cones.zeros] += 0.0 if stays_zero else _SIDEWAYS
     room[first:] += _SIDEWAYS * np.sqrt(np.bincount(labels, y[first:] ** 2))[labels]
     slack = (A @ u + scaled.b if answer.slacks is None else answer.slacks)[first:]
     products = np.abs(np.bincount(labels, slack * y[first:]))

@@ -51,6 +51,11 @@ def fitted_scaling(program: Program) -> Scaling:
     return _finished(program, np.exp(columns), np.exp(rows[:height]), q)
 
 
+def given_scaling(program: Program) -> Scaling:
+    """The user's own units, which are right wherever the data misleads the fit."""
+    return _finished(program, np.ones(program.width), np.ones(len(program.b)), program.q)
+
+
 def scaling_at(program: Program, u: Array, duals: Array, before: Scaling, is_even: bool) -> Scaling:
     """Sizes from a rough solution, for a second attempt where the data's own were far off.
 

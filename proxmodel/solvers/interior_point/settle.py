@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.settle import settled
 from proxmodel.solvers.interior_point.engines import Answer
+from proxmodel.solvers.interior_point.rebalance import rebalanced
 from proxmodel.solvers.interior_point.scaled import Scaled
 
 # An entry goes to its kink or bound where its multiplier outweighs its distance by this factor.
 # The first trusts every sign of that; the later ones leave the doubtful entries where they are.
 _STIFFNESS = (1.0, 1e3, 1e7, 1e40)
+_VANISHING = 1e-4  # an engine finds a square that vanishes only to the root of its accuracy
 _NOISE = 1e-8  # of the scaled point: below this, the engine cannot tell an entry from zero
 
 
@@ -38,6 +41,24 @@ def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candida
         if stiffness == _STIFFNESS[0] and (is_noise := np.abs(x) < _NOISE * sizes).any():
             cleaned = settled(problem, g, np.where(is_noise, 0.0, x), slopes, metric)
             yield claim._replace(x=cleaned)
+
+
+def vanished(scaled: Scaled, answer: Answer, g: Separable) -> Candidate | None:
+    """If every term of the objective is about 0, the point at which they all are exactly.
+
+    No other point can be shown optimal there, since its error is as large as all of its terms.
+    """
+    u, duals, flat = answer.u, answer.duals, copy(scaled)
+    is_priced = (scaled.q != 0) | (np.diff(scaled.P.indptr) > 0)
+    if not is_priced.any() or np.abs(u[is_priced]).max() > _VANISHING:
+        return None
+    u, duals = (np.where(np.abs(v) > _VANISHING, v, 0.0) for v in (u, duals))
+    flat.P = 0 * scaled.P
+    balanced = rebalanced(flat, answer._replace(u=u, duals=duals, slacks=None), stays_zero=True)
+    claim = as_it_is(scaled, balanced)
+    metric = np.where(u == 0, _STIFFNESS[-1], 1.0) / scaled.scaling.columns**2
+    x = g.domain.prox(claim.x, g.tie(metric[: g.size]))
+    return claim._replace(x=np.where(claim.x == 0, 0.0, x))
 
 
 def _inside_cones(scaled: Scaled, answer: Answer) -> Array:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from copy import copy
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +15,11 @@ from proxmodel.solvers.interior_point.engines import MAX_STEPS, Answer, Engine, 
 from proxmodel.solvers.interior_point.no_optimum import separation
 from proxmodel.solvers.interior_point.rebalance import rebalanced, restored
 from proxmodel.solvers.interior_point.scaled import Scaled
-from proxmodel.solvers.interior_point.settle import as_it_is, candidates
+from proxmodel.solvers.interior_point.settle import as_it_is, candidates, vanished
 from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget, State
+
+_HOPEFUL = 3  # better balanced duals may also narrow the gap by about this factor
 
 
 class Attempt(NamedTuple):
@@ -75,12 +76,11 @@ def engine_states(engine: Engine, judge: Judge, budget: Budget) -> Generator[Sta
 def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
     verdicts: list[Verdict] = []
     balanced = None
-    is_origin = not scaled.b.any() and np.abs(answer.u).max() < NEARLY
-    if is_origin and (verdict := judge.candidate(_origin(scaled, answer))).is_final:
+    if (claim := vanished(scaled, answer, judge.g)) and (
+        verdict := judge.candidate(claim)
+    ).is_final:
         return verdict
-    for claim in candidates(scaled, answer, judge.g):
-        if verdicts and np.array_equal(claim.x, verdicts[-1].x):  # type: ignore[arg-type]
-            continue
+    for claim in _worth_judging(candidates(scaled, answer, judge.g), judge):
         verdicts.append(verdict := judge.candidate(claim))
         if verdict.finding == "undecided" and _lacks_only_balance(verdict, judge.tol):
             balanced = balanced or as_it_is(scaled, rebalanced(scaled, answer))
@@ -90,11 +90,15 @@ def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
     return min(verdicts, key=lambda verdict: verdict.residual)
 
 
-def _origin(scaled: Scaled, answer: Answer) -> Candidate:
-    """With no offsets the optimum is often 0, which no point with a rounding error can show."""
-    flat = copy(scaled)
-    flat.P = 0 * scaled.P
-    return as_it_is(scaled, rebalanced(flat, answer._replace(u=0 * answer.u, slacks=None)))
+def _worth_judging(claims: Iterator[Candidate], judge: Judge) -> Iterator[Candidate]:
+    """The first, then those that are new and feasible, and the last in any case."""
+    yield (judged := next(claims))
+    claim = judged
+    for claim in claims:
+        if not np.array_equal(claim.x, judged.x) and judge.infeasibility(claim.x) <= judge.tol:
+            yield (judged := claim)
+    if not np.array_equal(claim.x, judged.x):
+        yield claim
 
 
 def _lacks_feasibility(verdict: Verdict) -> bool:
@@ -105,4 +109,6 @@ def _lacks_feasibility(verdict: Verdict) -> bool:
 
 def _lacks_only_balance(verdict: Verdict, tol: float) -> bool:
     errors = verdict.errors
-    return errors is not None and verdict.is_feasible and errors.gap <= tol * errors.scale
+    return (
+        errors is not None and verdict.is_feasible and errors.gap <= _HOPEFUL * tol * errors.scale
+    )

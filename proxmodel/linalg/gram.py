@@ -263,7 +263,8 @@ class SparseGramCache(GramCache):
         if 2 * len(entries) < len(self._held) < width or (self._slots[entries] < 0).any():
             # If the other columns add little, take them now: sorting by rows is the main cost.
             is_most = 2 * operator.nonzeros_in(entries) > operator.entries
-            is_whole = len(entries) == width or (is_most and width**2 <= operator.entries)
+            is_narrow = width <= 4 * len(entries) and width**2 <= operator.entries
+            is_whole = len(entries) == width or (is_most and is_narrow)
             self._rows = None
             rows = operator.matrix() if is_whole else operator.columns(entries)
             self._rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()

@@ -46,7 +46,7 @@ class LinOp:
         return self.columns(np.arange(self.shape[1]))
 
     def columns(self, index: Array) -> Matrix:
-        """A[:, index], dense or sparse."""
+        """A[:, index], dense or sparse. It may share memory with the user's own array."""
         return self.matrix()[:, index]
 
     def band(self, rows: slice | Array) -> LinOp | None:

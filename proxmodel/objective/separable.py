@@ -15,6 +15,8 @@ from proxmodel.pools import Pooled, Pools, pools_of
 class Separable:
     """g, as functions on disjoint entries. It is zero on the entries that no block has."""
 
+    _part: tuple[Array, Separable] | None = None  # the last restriction, and its entries
+
     def __init__(self, size: int, blocks: Sequence[Block]) -> None:
         self.size, self.blocks = size, blocks
         self.has_faces = all(block.function.has_faces for block in blocks)
@@ -97,6 +99,14 @@ class Separable:
         """g as a function of the sorted `entries`, with the others resting where they are in x."""
         if len(entries) == self.size:
             return self
+        if self._part is not None and self._part[0] is entries:
+            return self._part[1]
+        part = self._restricted(entries, x)
+        if all(block.function.labels is None for block in self.blocks):  # then x plays no part
+            self._part = entries, part
+        return part
+
+    def _restricted(self, entries: Array, x: Array) -> Separable:
         if self._whole is not None:
             block = Block(self._whole.restrict(entries, x), np.arange(len(entries)))
             vars(block)["where"] = slice(0, len(entries))  # known, and dear to find

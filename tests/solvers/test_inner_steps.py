@@ -268,6 +268,20 @@ def test_the_bound_from_a_ridge_is_true_at_a_spoiled_point(spoil, ridge):
     assert spoil < 1 or judge.stationary(step).finding == "undecided"
 
 
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+@pytest.mark.parametrize("kind", ["leaps", "pivots", "sweeps", "pools", "matrix"])
+def test_every_kind_of_step_keeps_to_max_iters(kind):
+    A, b = regression(rows=30 if kind == "leaps" else 300, columns=80 if kind == "leaps" else 400)
+    A = sp.csc_array(np.tile(A * (A > 1), 8)) if kind == "sweeps" else A
+    x = pm.Variable((400, 3) if kind == "matrix" else A.shape[1])
+    if kind == "matrix":
+        cost = pm.sum(pm.log_sum_exp(A @ x, axis=1) - A @ x[:, 0] * 0.5) + pm.sum_squares(x)
+    else:
+        cost = pm.sum_squares(A @ x - b) + (pm.tv(x) if kind == "pools" else pm.norm1(x))
+    for limit in (1, 2, 3, 5, 26, 53, 60):
+        assert minimise(cost, max_iters=limit, warm_start=False).solver_stats.num_iters <= limit
+
+
 @pytest.mark.parametrize("unit", [1e-7, 1.0, 1e7])
 def test_entries_that_only_a_chain_holds_take_its_units(unit):
     A, b = regression(rows=100, columns=60)

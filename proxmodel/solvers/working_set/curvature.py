@@ -139,11 +139,11 @@ class Curvature:
             elif may_form and (is_small or operator.entries <= 3 * operator.cost):
                 cache = self._cache(operator, operator)
                 if isinstance(cache, DenseGramCache):
-                    if roughly and self.is_far and rows >= 2 * _SAMPLE * size:
+                    pays = dense_gram_pays(operator, size, steps)
+                    if pays and roughly and self.is_far and rows >= 2 * _SAMPLE * size:
                         sample = _sampled(hessian.d, rows // (_SAMPLE * size))
                         if (gram := cache.block(entries, sample, roughly)).diagonal().all():
                             return Explicit(gram)
-                    pays = dense_gram_pays(operator, size, steps)
                     if pays and size > max(1.8 * rows, 700):
                         return cache.products(entries, hessian.d)
                 else:

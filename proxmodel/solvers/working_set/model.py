@@ -75,8 +75,7 @@ class _Methods:
         if not self._starts_with_newton(reached.x):
             reached = self._first_steps(reached, count)
         for _ in range(_MAX_FACTORISATIONS):
-            is_done = reached.residual <= aim.target and not polish
-            if is_done or (self.budget.left < 2 and reached.residual < np.inf):
+            if (reached.residual <= aim.target and not polish) or self.budget.left < 2:
                 break
             polish = False
             if self.may_pivot and (moved := self.pivots(reached)) is not None:
@@ -117,7 +116,7 @@ class _Methods:
         spare = min(int(aim.spare_work / (len(start.x) ** 2 + 2e4)), count)
         if self.is_compiled and spare > DBB_STEPS:
             reached = self.steps(start, spare, DBB_STEPS, aim.target / 100)
-        if reached.residual <= aim.target:
+        if reached.residual <= aim.target or (reached.steps and not self.budget.left):
             return reached
         dbb = 0 if reached.steps else DBB_STEPS
         return self.steps(reached._replace(steps=0), count - reached.steps, dbb, aim.target)
@@ -129,9 +128,8 @@ class _Methods:
         if self.is_compiled and self.gram is not None and form is not None:
             reached = compiled_steps(self.gram, jacobi, form, start, target, count, dbb)
         elif self.may_sweep and isinstance(hessian, ByColumns) and form is not None:
-            reached = coordinate_sweeps(
-                hessian, jacobi, form, start, target, min(count, _MAX_SWEEPS)
-            )
+            count = min(count, _MAX_SWEEPS)
+            reached = coordinate_sweeps(hessian, jacobi, form, start, target, count)
         else:
             deadline = budget.deadline
             reached = gradient_steps(hessian, jacobi, self.g, start, target, count, dbb, deadline)

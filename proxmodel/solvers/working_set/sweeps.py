@@ -97,4 +97,4 @@ def _sweeps(
                 break
         elif total <= max(target, residual / 30) ** 2:
             active = n
-    return residual, -(-visits // n)
+    return residual, min(-(-visits // n), max_sweeps)

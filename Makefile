@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test docs notebooks figures
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/sparse_logistic_regression.py
@@ -12,6 +12,15 @@ test: .venv/test.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+docs: .venv/docs.installed
+	$(BIN)/python -m docs.site.build
+
+notebooks: .venv/docs.installed
+	$(BIN)/python -m docs.site.notebooks
+
+figures: .venv/benchmark.installed
+	$(BIN)/python -m benchmarks.figures
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,15 +1,17 @@
 """Redraw the course's figures: run each lesson's code, and save a figure where it shows one."""
 
-import contextlib
 import io
 import re
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 from PIL import Image
 
+from docs.site.pages import LESSONS, parts, run_block
+
 FIGURES = Path(__file__).parent
-CODE_OR_IMAGE = re.compile(r"^```python\n(.*?)^```|^!\[.*?\]\(\.\./figures/(.*?)\)", re.M | re.S)
+IMAGE = re.compile(r"^!\[.*?\]\(\.\./figures/(.*?)\)", re.M)
 
 
 def save(path: Path) -> None:
@@ -22,16 +24,19 @@ def save(path: Path) -> None:
 
 
 def main() -> None:
+    """Redraw the lessons whose numbers are given on the command line, or all of them."""
     plt.switch_backend("Agg")
-    for lesson in sorted((FIGURES.parent / "course").glob("*.md")):
+    for lesson in LESSONS:
+        if sys.argv[1:] and lesson.name.partition("-")[0] not in sys.argv[1:]:
+            continue
         namespace: dict[str, object] = {}
-        for code, name in CODE_OR_IMAGE.findall(lesson.read_text(encoding="utf-8")):
-            if name:
+        for part in parts(lesson.read_text(encoding="utf-8")):
+            if part.language == "python":
+                run_block(part.code, namespace, lesson.name)
+            for name in IMAGE.findall(part.text):
                 save(FIGURES / name)
                 print(f"{lesson.name}: {name}")
-            else:
-                with contextlib.redirect_stdout(io.StringIO()):
-                    exec(compile(code, lesson.name, "exec"), namespace)
+        plt.close("all")
 
 
 if __name__ == "__main__":

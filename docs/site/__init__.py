@@ -1,0 +1,1 @@
+"""Builds the site and the course's notebooks from the Markdown. docs/manual.md describes it."""

@@ -18,6 +18,7 @@ MAX_STEPS = 200
 
 _NORMWISE = 30  # Clarabel divides its residuals by norms of whole vectors, which flatter them
 _NEARLY = 100  # within this factor of the accuracy, idle steps end a solve
+_LOST = 30  # steps since its best one, in which an engine should have found any ray
 _BROKEN = 1e-2  # an engine that gives up before its error is below this had its factors fail
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
 _PIQP_STEPS = 60  # it seldom recovers after these
@@ -103,7 +104,8 @@ class Clarabel(Engine):
             recent, earlier = errors[-self.patience :], errors[: -self.patience]
             is_stuck = min(recent) > min(earlier, default=np.inf) / 2
             is_done = is_stuck and errors[-1] < min(_NEARLY * accuracy, 3 * min(errors))
-            return watch(info.iterations, info.cost_primal, errors[-1]) or is_done
+            is_lost = errors[-1] > 1 and len(errors) - errors.index(min(errors)) > _LOST
+            return watch(info.iterations, info.cost_primal, errors[-1]) or is_done or is_lost
 
         self._solver.set_termination_callback(hook)
         try:

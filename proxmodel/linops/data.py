@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, dense
 from proxmodel.linops.structural import Coordinates
-from proxmodel.linops.threads import MIN_SHARE, shared_product
+from proxmodel.linops.threads import MIN_SHARE, shared_product, squares_product
 
 _PROBES = 16
 _FEW = 4  # copying out columns and using them pays for up to one in this many
@@ -105,21 +105,11 @@ class Sparse(LinOp):
         counts = np.bincount(self.array.indices[::stride], minlength=self.shape[1])
         return (stride * counts).astype(np.int32)
 
-    def _squared(self) -> Matrix:
-        array = self.array
-        return type(array)((array.data**2, array.indices, array.indptr), shape=array.shape)
-
     def row_squares(self, weights: Array) -> Array:
-        return self._squared() @ weights
+        return squares_product(self.array, weights)
 
     def column_squares(self, weights: Array) -> Array:
-        if self.entries < 4_000_000 or self.array.format != "csr":
-            return self._squared().T @ weights
-        height = -(-self.shape[0] // 8)  # a band of rows at a time, so as not to double the data
-        total = np.zeros((self.shape[1], *weights.shape[1:]))
-        for band in (slice(top, top + height) for top in range(0, self.shape[0], height)):
-            total += Sparse(self.array[band])._squared().T @ weights[band]
-        return total
+        return squares_product(self._transpose, weights)
 
     def matrix(self) -> Matrix:
         return self.array

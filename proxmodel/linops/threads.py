@@ -1,10 +1,11 @@
-"""Products with a large sparse matrix, shared among as many threads as BLAS may use."""
+"""Products with a large sparse matrix by slabs, shared among as many threads as BLAS may use."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from itertools import pairwise
+from functools import cache, reduce
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from proxmodel.linops.base import Array, Matrix
 
 MIN_SHARE = 400_000  # nonzeros for each thread; fewer take less time than starting it
+_SQUARED = 2_000_000  # nonzeros that are squared at once
 
 
 @cache
@@ -33,14 +35,31 @@ def shared_product(matrix: Matrix, x: Array) -> Array:
         count = min(count, matrix.nnz // (2 * matrix.shape[0] or 1))
     if count < 2 or (count := min(count, thread_limit())) < 2:
         return matrix @ x
-    shares = np.linspace(0, matrix.nnz, count + 1)[1:-1].astype(matrix.indptr.dtype)
-    cuts = [0, *np.searchsorted(matrix.indptr, shares), len(matrix.indptr) - 1]
-    jobs = [(_slab(matrix, a, b), x if is_by_rows else x[a:b]) for a, b in pairwise(cuts)]
+    jobs = list(_slabs(matrix, x, count))
     # Threads that end with the product leave nothing behind for a fork to trip over.
     with ThreadPoolExecutor(count - 1) as pool:
         others = [pool.submit(slab.dot, piece) for slab, piece in jobs[1:]]
         parts = [jobs[0][0] @ jobs[0][1], *(other.result() for other in others)]
     return np.concatenate(parts) if is_by_rows else sum(parts[1:], start=parts[0])
+
+
+def squares_product(matrix: Matrix, x: Array) -> Array:
+    """(matrix ∘ matrix) @ x, a slab at a time so as not to double the data."""
+
+    def product(slab: Matrix, piece: Array) -> Array:
+        slab.data = slab.data**2
+        return slab @ piece
+
+    parts = starmap(product, _slabs(matrix, x, 1 + matrix.nnz // _SQUARED))
+    return np.concatenate(list(parts)) if matrix.format == "csr" else reduce(np.add, parts)
+
+
+def _slabs(matrix: Matrix, x: Array, count: int) -> Iterator[tuple[Matrix, Array]]:
+    """That many slabs with about as many nonzeros each, and what each is to multiply."""
+    shares = np.linspace(0, matrix.nnz, count + 1)[1:-1].astype(matrix.indptr.dtype)
+    cuts = [0, *np.searchsorted(matrix.indptr, shares), len(matrix.indptr) - 1]
+    for start, stop in pairwise(cuts):
+        yield _slab(matrix, start, stop), x if matrix.format == "csr" else x[start:stop]
 
 
 def _slab(matrix: Matrix, start: int, stop: int) -> Matrix:

@@ -30,6 +30,21 @@ def test_sparse_products_use_as_many_threads_as_blas_may(layout, limit, monkeypa
     np.testing.assert_allclose(Sparse(A).matvec(x), A.toarray() @ x, atol=1e-12)
 
 
+@pytest.mark.parametrize("at_once", [7, 10**6])
+@pytest.mark.parametrize("density", [0.0, 0.2])
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_squares_are_summed_by_slabs_and_leave_the_data_alone(
+    layout, density, at_once, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    A = sp.random_array((30, 20), density=density, format=layout, rng=rng)
+    monkeypatch.setattr(threads, "_SQUARED", at_once)
+    before, w, W = A.toarray(), rng.random(20), rng.random((30, 2))
+    np.testing.assert_allclose(Sparse(A).row_squares(w), before**2 @ w)
+    np.testing.assert_allclose(Sparse(A).column_squares(W), before.T**2 @ W)
+    assert (A.toarray() == before).all()
+
+
 def difference(operator):
     rows = operator.shape[0]
     later, earlier = (

@@ -25,7 +25,7 @@ _WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
 
 
 class Units(NamedTuple):
-    """Row i has the size u[first]^share · u[second]^(1 − share), for `count` free units u.
+    """Row i has the size u[first]^share · u[second]^(1 − share), for `total` free units u.
 
     That covers rows with one unit each, the rows of a cone, and a matrix scaled on both sides.
     """
@@ -33,7 +33,7 @@ class Units(NamedTuple):
     first: Array
     second: Array
     share: Array
-    count: int
+    total: int
 
     @classmethod
     def of_groups(cls, groups: Array) -> Units:
@@ -49,9 +49,9 @@ class Units(NamedTuple):
     def gather(self, by_row: Array) -> Array:
         """The adjoint of `spread`."""
         if self.first is self.second:
-            return np.bincount(self.first, by_row, self.count)
-        total = np.bincount(self.first, self.share * by_row, self.count)
-        return total + np.bincount(self.second, (1 - self.share) * by_row, self.count)
+            return np.bincount(self.first, by_row, self.total)
+        total = np.bincount(self.first, self.share * by_row, self.total)
+        return total + np.bincount(self.second, (1 - self.share) * by_row, self.total)
 
 
 def fit_sizes(

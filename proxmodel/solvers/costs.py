@@ -95,7 +95,7 @@ class Costs:
             rows.rows, np.abs(rows.values) * np.concatenate(used)[rows.columns], len(rows)
         )
         height = sum(n * (n + 1) // 2 for n in self.form.cones.matrices)
-        return max(np.count_nonzero(is_read[-height:]), 1) / height
+        return max(int(np.count_nonzero(is_read[-height:])), 1) / height
 
     @property
     def least(self) -> float:

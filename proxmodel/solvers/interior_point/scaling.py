@@ -71,7 +71,7 @@ def scaling_at(program: Program, u: Array, duals: Array, before: Scaling, is_eve
     columns = np.maximum(np.abs(u), np.minimum(least, work / forces))
     terms = np.maximum(_row_norms(program.A, columns), np.abs(program.b))
     # Each unit takes the largest size among the rows that have it alone.
-    units, logs = program.units, np.full(program.units.count, -np.inf)
+    units, logs = program.units, np.full(program.units.total, -np.inf)
     for unit, share in ((units.first, units.share), (units.second, 1 - units.share)):
         alone = (terms > 0) & ((share == 1) | (units.first == units.second))
         np.maximum.at(logs, unit[alone], np.log(terms[alone]))

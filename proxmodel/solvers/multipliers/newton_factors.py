@@ -14,6 +14,8 @@ from proxmodel.solvers.multipliers.newton_parts import MAX_EXPLICIT_ENTRIES, Par
 
 MAX_DENSE = 6000
 
+LEAST_PIVOT = 1e-15  # as a share of its diagonal entry; a smaller one is rounding
+
 
 def with_dense_columns(parts: Parts, factoriser: SparseFactoriser) -> Solve | None:
     """[P W; Wᵀ Z]⁻¹ for a sparse P and a small Z, by the Schur complement Z − WᵀP⁻¹W."""
@@ -26,7 +28,7 @@ def with_dense_columns(parts: Parts, factoriser: SparseFactoriser) -> Solve | No
     columns += sparse[index].toarray().T
     side, corner = columns[rest], columns[index] + np.diag(parts.diagonal[index])
     response = solve_rest(side)
-    complement = Cholesky(corner - side.T @ response, corner.diagonal(), 1e-15)
+    complement = Cholesky(corner - side.T @ response, corner.diagonal(), LEAST_PIVOT)
 
     def solve(rhs: Array) -> Array:
         out = np.empty(rhs.shape)
@@ -76,9 +78,9 @@ def _dense_inverse(inner: Array, weights: Array) -> Solve:
     """A solver for diag(1/weights) + inner, which is indefinite if a weight is negative."""
     inner.flat[:: len(inner) + 1] += 1 / weights
     if weights.min() > 0 or not np.isfinite(inner).all():
-        return Cholesky(inner, shift=1e-15).solve
+        return Cholesky(inner, shift=LEAST_PIVOT).solve
     scale = np.sqrt(np.abs(weights))
     values, vectors = np.linalg.eigh(inner * np.outer(scale, scale))
-    values = np.where(np.abs(values) < 1e-15, -1e-15, values)
+    values = np.where(np.abs(values) < LEAST_PIVOT, -LEAST_PIVOT, values)
     vectors *= scale[:, None]
     return lambda rhs: vectors @ ((rhs @ vectors) / values)

@@ -27,6 +27,7 @@ from proxmodel.linops import (
     Symmetric,
 )
 from proxmodel.solvers.multipliers.newton_factors import (
+    LEAST_PIVOT,
     MAX_DENSE,
     with_dense_columns,
     with_dense_rows,
@@ -41,7 +42,7 @@ from proxmodel.solvers.multipliers.newton_parts import (
 _Active = list[tuple[int, LinOp, Symmetric]]
 
 _ROWS_A_STEP = 15  # factorising this many dense rows costs about one step of conjugate gradients
-_LOOSE = 0.05  # the accuracy that is asked of a rough preconditioner
+_LOOSE, _TIGHT = 0.05, 1e-3  # the accuracy that is asked of a rough preconditioner, and of a factor
 _MAX_IMPLICIT = 700  # rows of a Hessian that is known only by its products
 
 
@@ -110,7 +111,7 @@ class NewtonSystem:
                     yield solve, _LOOSE, steps
                 self._pause = self._last_pause = 2 * self._last_pause
             if solve := self._factor(parts, ridge[self.unknowns]):
-                yield solve, 1e-3, 10
+                yield solve, _TIGHT, 10
                 return
         diagonal = sum((op.column_squares(h.diagonal()) for _, op, h in active), start=ridge)
         inverse = 1 / np.maximum(diagonal, ridge)[self.unknowns]
@@ -151,7 +152,7 @@ class NewtonSystem:
         if len(ridge) > MAX_DENSE:
             return None
         matrix = parts.matrix()
-        return Cholesky(matrix, np.maximum(matrix.diagonal(), ridge), 1e-15).solve
+        return Cholesky(matrix, np.maximum(matrix.diagonal(), ridge), LEAST_PIVOT).solve
 
     def _factor_sparsely(self, parts: Parts) -> Solve | None:
         size, rank = len(parts.diagonal), sum(len(weights) for _, weights in parts.rows)

@@ -16,6 +16,7 @@ from proxmodel.solvers.multipliers.rounds import Round
 
 _LAGGING = 1e4  # one error this many times the other is the only one worth working on
 _QUICK = 0.02  # a drift that falls to this share in a round needs no higher penalty
+_FLAT = 1e-100  # a variation below this has underflowed, and gives no unit
 
 
 class Schedule:
@@ -71,7 +72,7 @@ def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
             sizes = np.sqrt(piece.operator.row_squares(lagrangian.sizes**2))
             part = np.abs(function.gradient(z)) @ sizes
             part += function.hessian(z).diagonal() @ sizes**2 / 10
-            if not part > 1e-100 and not function.is_quadratic:  # flat just here, as z⁴ at 0
+            if not part > _FLAT and not function.is_quadratic:  # flat just here, as z⁴ at 0
                 part = np.abs(function.value(z + sizes) - function.value(z))
         elif (inside := function.interior_point()) is not None:
             inside = inside * piece.sizes if function.labels is None else inside
@@ -81,4 +82,4 @@ def _natural_weight(lagrangian: Lagrangian, x: Array) -> float:
             sides = np.stack([function.values(z - nudge), function.values(z + nudge)])
             part = np.abs(sides - function.values(z)).sum() / 2
         variation += float(part) if np.isfinite(part) else 0.0
-    return variation / lagrangian.size if variation > 1e-100 else 1.0
+    return variation / lagrangian.size if variation > _FLAT else 1.0

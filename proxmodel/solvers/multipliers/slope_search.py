@@ -9,6 +9,8 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 _AIM = -0.02  # just short of the minimum, where the objective has surely fallen
+_SHORT, _OVER = -0.1, 1e-3  # the slopes between which a point is taken
+_NARROW, _LONGEST, _MAX_TRIALS = 1e-6, 1e4, 60  # a bracket, a step and a count that end the search
 
 
 class _Probe(NamedTuple):
@@ -24,18 +26,18 @@ def slope_search(trial: Callable[[float], tuple[T, float]], start: T) -> tuple[T
     """
     low, high = _Probe(0.0, -1.0), _Probe(math.inf, math.nan)
     best, share, beyond, streak = start, 1.0, high, 0
-    for _ in range(60):
+    for _ in range(_MAX_TRIALS):
         point, slope = trial(share)
-        if -0.1 <= slope <= 1e-3:
+        if _SHORT <= slope <= _OVER:
             return point, share
         if slope < 0:
             best, low, streak = point, _Probe(share, slope), min(streak, 0) - 1
         else:
             beyond, high, streak = high, _Probe(share, slope), max(streak, 0) + 1
-        if high.share - low.share <= 1e-6 * low.share or low.share > 1e4:
+        if high.share - low.share <= _NARROW * low.share or low.share > _LONGEST:
             break
         if high.share == math.inf:
-            share *= min(1 / max(1 + slope, 1e-9), 4.0)
+            share *= 1 / max(1 + slope, 0.25)
         else:
             share = low.share + (high.share - low.share) * _fraction(low, high, beyond, streak)
     return best, low.share

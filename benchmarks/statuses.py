@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.report import table
 from tests import planted_models, random_models
 
-VERDICTS = ("optimal", "infeasible", "unbounded")
+VERDICTS = ("optimal", "infeasible", "unbounded", "unattained")
 
 
 def composed(seed: int) -> tuple[str, str]:
@@ -38,7 +38,7 @@ def main() -> int:
                     print(name, seed, status, fault, file=sys.stderr, flush=True)
             found = [counts[key] for key in (*VERDICTS, "none", "false")]
             rows.append([f"`{name}`", f"{seeds[0]} to {seeds[-1]}", *found])
-    statuses = [f"`{status}`" for status in VERDICTS]
+    statuses = [f"`{status}`" for status in VERDICTS[:-1]] + ["Said not attained"]
     print(table(["Generator", "Seeds", *statuses, "No verdict", "Shown false"], rows))
     return int(any(row[-1] for row in rows))
 

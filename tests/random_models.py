@@ -265,13 +265,13 @@ def reference(seed):
 
 def trial(seed, decades):
     """proxmodel's status, CVXPY's, and what is false about ours, if anything."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         plain, twins = reference(seed)
         best, truth = plain.value, plain.status
         problem, leaves, scale, constant = build(pm, seed, Disguise(seed, decades, shuffle=True))
         problem.solve()
-        status = problem.status
+        status = "unattained" if "not attained" in str(caught and caught[-1]) else problem.status
         if status == "infeasible" and truth in ("unbounded", "unbounded_inaccurate"):
             # Clarabel reports a ray without looking for a feasible point, so ask it for one.
             feasibility = cp.Problem(cp.Minimize(0), plain.constraints)

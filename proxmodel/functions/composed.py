@@ -6,6 +6,7 @@ import numpy as np
 
 from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
+from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, Diagonal, Gather, Implicit, LinOp, Symmetric
 
 
@@ -64,6 +65,17 @@ class Composed(Function):
             return inner
         reached = (self.operator.column_squares(outer.astype(float)) > 0)[self._owners]
         return reached if inner is None else reached | inner
+
+    def recession(self) -> Function | None:
+        # φ rises with ψ, so it cannot rise where no ψᵢ does. Elsewhere this may overstate the slope.
+        tail = self.inner.recession()
+        if not isinstance(tail, Piecewise) or self.minimum == -np.inf:
+            return None
+        ends = []
+        for sign in (-1.0, 1.0):
+            d = np.full(self.size, sign)
+            ends.append(np.where((tail.retract(d) == d) & (tail.values(d) <= 0), sign * np.inf, 0))
+        return Piecewise.box(self.size, *ends)
 
     def scaled(self, weight: float) -> Composed:
         return Composed(self.outer.scaled(weight), self.inner, self.operator, self.offset)

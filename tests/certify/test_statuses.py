@@ -190,6 +190,7 @@ def test_unbounded_by_certificate(unit):
     ends_as("unbounded", "unbounded", unit * pm.log_sum_exp(x))
     ends_as("unbounded", "unbounded", unit * x[0], pm.norm(x[1:]) <= 1 - x[0])
     ends_as("unbounded", "unbounded", -unit * pm.sum(pm.log(x)))
+    ends_as("unbounded", "unbounded", unit * (pm.max(x) + pm.sum_squares(pm.logistic(x))))
     problem = pm.Problem(pm.Maximize(unit * x[0] - unit * pm.norm1(x) / 2))
     with pytest.warns(pm.ProxmodelWarning):
         assert problem.solve() == np.inf

@@ -51,7 +51,7 @@ class Stepper:
         # A frame keeps the script and the styles apart from the page that shows the figure.
         return (
             '<iframe title="The solver, one step at a time" sandbox="allow-scripts" '
-            'style="width: 100%; max-width: 780px; height: 570px; border: 0" '
+            'style="width: 100%; max-width: 780px; height: 590px; border: 0" '
             f'srcdoc="{html.escape(self._page())}"></iframe>'
         )
 

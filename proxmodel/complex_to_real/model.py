@@ -28,6 +28,7 @@ from proxmodel.expressions.printing import TIGHT, Printer
 from proxmodel.expressions.rearrange import concatenate
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.traverse import post_order
+from proxmodel.functions.roots import EPSILON
 from proxmodel.linops import Array
 
 Way = Callable[[Array], Any]  # from the dual of a real constraint to that of the one as written
@@ -194,7 +195,7 @@ def _show_stacked(node: Expression, printer: Printer) -> str:
 
 
 def _data(node: Expression) -> Pair:
-    epsilon = max(leaf.data.epsilon for leaf in node.constants())
+    epsilon = max((leaf.data.epsilon for leaf in node.constants()), default=EPSILON)
     data = DataPair(node.matrix(), node.field, epsilon)
     return Pair(data.constant(data.value, str(node))) if node.is_real() else data
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from proxmodel.expressions.affine import Affine, Bilinear
 from proxmodel.expressions.arithmetic import Divide
-from proxmodel.expressions.base import Degree, Expression, builds
+from proxmodel.expressions.base import COMPLEX, Degree, Expression, builds
 from proxmodel.expressions.traverse import fold
 
 _AFFINE = Degree(1, False)
@@ -40,5 +40,7 @@ def _derive(node: Expression, found: list[Degree | None]) -> Degree | None:
     if isinstance(node, Affine) or (node.degree is None and hasattr(node, "expansion")):
         return Degree(max(powers), has_pieces)
     if node.degree is None or max(powers) > 1:  # a maximum of quadratics is no quadratic program
+        return None
+    if node.degree.has_pieces and node.args[0].field == COMPLEX:  # |z| is a round cone
         return None
     return Degree(node.degree.power, has_pieces or node.degree.has_pieces)

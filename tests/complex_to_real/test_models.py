@@ -100,7 +100,6 @@ BEYOND = [
     ("z.H @ P @ z + z.H @ z", "quad_form(z, P + np.eye(3))"),
     ("quad_form(z, Q)", "quad_form(z, P)"),
     ("quad_form(w, P)", "quad_form(imag(w), P.real)"),
-    ("quantum_rel_entr(H[:2, :2], np.eye(2))", "-von_neumann_entr(hermitian_wrap(H[:2, :2]))"),
     ("matrix_frac(Z, P)", "sum_squares(np.linalg.inv(np.linalg.cholesky(P)) @ Z)"),
     ("tv(Z[:2, :2])", "norm(hstack([Z[0, 1], Z[1, 0]]) - Z[0, 0])"),
     ("norm1(einsum('ij,jk->ki', A, Z))", "norm1(A @ Z)"),
@@ -120,6 +119,13 @@ def test_atoms_beyond_cvxpys(text, spelled):
         assert ours.to_cvxpy().solve(solver="CLARABEL") == best
     assert ours.solve() == best
     assert ours.objective.value == best
+
+
+def test_the_relative_entropy_to_a_constant_is_least_at_a_multiple_of_it():
+    H = pm.Variable((3, 3), hermitian=True)
+    least = pm.Problem(pm.Minimize(pm.quantum_rel_entr(H, P))).solve()
+    assert least == pytest.approx(-np.trace(P).real / np.e, rel=1e-6)
+    np.testing.assert_allclose(H.value, P / np.e, atol=1e-3)
 
 
 CONSTRAINTS = """

@@ -144,6 +144,18 @@ def test_a_variable_that_drops_out_keeps_its_attributes():
     assert x.value == pytest.approx(3) and 1 <= y.value <= 2
 
 
+def test_no_entries():
+    z, empty = pm.Variable(2, complex=True), pm.Variable(0, complex=True)
+    limit = z[:0] == 1j
+    problem = pm.Problem(pm.Minimize(pm.norm1(empty) + pm.norm1(z - 1j)), [limit])
+    assert problem.solve() == 0 and limit.dual_value.shape == (0,)
+
+
+def test_a_magnitude_is_not_piecewise_linear():
+    z, w = pm.Variable(2, complex=True), pm.Variable(2, imag=True)
+    assert pm.norm1(w).is_pwl() and pm.sum_squares(z).is_quadratic() and not pm.norm1(z).is_pwl()
+
+
 def test_derivatives_match_differences():
     z, H = pm.Variable(3, complex=True), pm.Variable((3, 3), hermitian=True)
     p, M = pm.Parameter(4, complex=True, value=b), pm.Parameter((3, 3), complex=True, value=B)

@@ -20,6 +20,7 @@ from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.tolerances import (
     EPSILON,
     FAR,
+    NUDGES,
     PROJECTED,
     RESOLUTION,
     TRUSTED_MULTIPLIERS,
@@ -59,9 +60,21 @@ class Placed:
 
     def sway(self, share: float) -> float:
         """How far the value moves when every row moves by that share of its terms."""
-        function, nudge = self.function, share * self.sizes * np.cos(np.arange(len(self.z)))
-        change = np.abs(function.values(self.inside + nudge) - function.values(self.inside))
+        change = self._changes(share)
         return float(change[np.isfinite(change)].sum())
+
+    def terms(self) -> float:
+        """The size of the terms in the value, from its response to a nudge."""
+        slopes = self._changes(ZERO) / ZERO
+        if self.function.is_smooth and self.function.domain() is not None:
+            # On the edge of a domain the slope is larger than any term, but only very near it.
+            for share in (NUDGES[1], -NUDGES[1]):
+                slopes = np.fmin(slopes, self._changes(share) / abs(share))
+        return float(slopes[np.isfinite(slopes)].sum()) + self.function.cancellation(self.inside)
+
+    def _changes(self, share: float) -> Array:
+        function, nudge = self.function, share * self.sizes * np.cos(np.arange(len(self.z)))
+        return np.abs(function.values(self.inside + nudge) - function.values(self.inside))
 
 
 class Tangent(NamedTuple):
@@ -216,7 +229,7 @@ class Balance:
                 work += float(np.abs(y) @ sizes) + (
                     abs(term.value) if function.is_homogeneous else 0
                 )
-                own += term.sway(ZERO) / ZERO + function.cancellation(term.inside)
+                own += term.terms()
                 if function.is_smooth and function.domain() is None:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))

@@ -67,7 +67,7 @@ class Composed(Function):
         return reached if inner is None else reached | inner
 
     def recession(self) -> Function | None:
-        # φ rises with ψ, so it cannot rise where no ψᵢ does. Elsewhere this may overstate the slope.
+        # φ rises with ψ, so it cannot rise where no ψᵢ does. Elsewhere this is an upper bound.
         tail = self.inner.recession()
         if not isinstance(tail, Piecewise) or self.minimum == -np.inf:
             return None

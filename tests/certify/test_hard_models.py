@@ -118,6 +118,12 @@ def test_optima_of_exactly_zero(tol):
         assert (problem.status, problem.value) == ("optimal", pytest.approx(0, abs=1e-11))
 
 
+def test_an_optimum_at_the_apex_of_a_quadratic_over_linear():
+    A, x = np.random.default_rng(6).normal(size=(3, 5)), pm.Variable(5)
+    z = A @ x + np.array([2.0, -1, 0.5])
+    check(1, pm.quad_over_lin(z[1:], z[0]) + z[0] + pm.exp(x[0]) - x[0])
+
+
 def test_a_contradiction_beside_an_endless_descent_is_infeasible():
     x, y = pm.Variable(2), pm.Variable(3)
     limits = x[0] + x[1] >= 2, x[0] + 2 * x[1] <= 1, x[1] >= 0, pm.sum(pm.log(y)) >= x[0]

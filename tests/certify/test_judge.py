@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import proxmodel as pm
 from proxmodel.certify.claims import Candidate, Descent, Separation, Stationary
 from proxmodel.certify.judge import Judge
 from proxmodel.composite import Block, Composite, Term
@@ -168,3 +169,13 @@ def test_a_spoiled_point_of_f_plus_g_is_rejected(fault):
     claim = Stationary(point, entries, full_metric(point, judge.g)[entries])
     finding = judge.stationary(judge.step(claim)).finding
     assert finding == ("optimal" if fault == "none" else "undecided")
+
+
+def test_a_steep_edge_does_not_make_a_huge_objective_count_as_zero():
+    x = pm.Variable(2)
+    top, bottom = x[0] + x[1] - 2, x[0] - x[1]
+    composite = pm.Problem(pm.Minimize(pm.quad_over_lin(top, bottom) + bottom)).canonicalize()
+    point, [term] = np.full(2, 1 + 1e-14), composite.terms
+    slope = np.where(term.offset == 0, -1.0, 0.0)
+    verdict = Judge(composite, TOL).candidate(Candidate(point, [slope], [term.argument(point)]))
+    assert verdict.objective > 1e100 and verdict.finding == "undecided"

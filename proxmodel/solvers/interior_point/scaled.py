@@ -31,19 +31,20 @@ class Scaled:
         values = P.values * columns[P.rows] * (columns[P.columns] / objective)
         self.P = _compressed(Linear(P.rows, P.columns, values, P.offset), program.width)
         # Where a sum must stay positive, no one variable can be put right afterwards.
-        positive = self.cones.exponential_rows + 2
-        self._crowded = positive[np.bincount(self.A.indices, minlength=len(rows))[positive] > 1]
+        rotated = self.cones.rotated
+        positive = np.concatenate([self.cones.exponential_rows + 2, rotated, rotated + 1])
+        self._crowded = positive[np.bincount(A.rows, minlength=len(rows))[positive] > 1]
         self.load(program)
 
     def load(self, program: Program) -> None:
         """Take the offsets and costs of a programme with the same matrices."""
         self.program, (columns, rows, objective) = program, self.scaling
         self.q, self.b = program.q * (columns / objective), program.b / rows
+        self.b[self._crowded] -= _MARGIN
         self.b = self.b if self._mixing is None else self._mixing.at(self.b)
         limits = self.cones.limits
         self._far = limits.start + np.flatnonzero(self.b[limits] > 2 * FARTHEST)
         self.b[self._far] = FARTHEST
-        self.b[self._crowded] -= _MARGIN
         self._level = program.value(0 * self.q)
 
     @cached_property

@@ -44,11 +44,12 @@ def public_names() -> dict[str, object]:
 def write_reference(folder: Path) -> None:
     """One page for each kind of name, and their index."""
     # What the manual mentions is public. Other members are internal, underscore or not.
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
     mentioned = set(re.findall(r"(?:`|`[\w.]+\.)([a-zA-Z]\w*)(?=[`(])", manual))
     entries = defaultdict(list)
     for name, thing in public_names().items():
         entries[_page_of(thing)].append(_entry(name, thing, mentioned))
+    entries["Results"].append("Calls return these. :doc:`/docs/api` lists their fields.")
     for result in _RESULTS:
         entry = _entry(f"{result.__module__}.{result.__name__}", result, mentioned, "()")
         entries["Results"].append(entry)
@@ -77,12 +78,14 @@ def _entry(name: str, thing: object, mentioned: set[str], signature: str = "") -
     # An atom is a class, but is spelled and used as a function.
     if not inspect.isclass(thing) or short[0].islower():
         return f"{head}.. autofunction:: {short}"
-    shared = [base for base in (pm.Expression, pm.Constraint) if base in thing.__mro__[1:]]
+    if pm.Constraint in thing.__mro__[1:]:  # a cone adds no public member
+        return f"{head}.. autoclass:: {short}"
+    is_leaf = pm.Expression in thing.__mro__[1:]
     members = [
         member
         for member, value in inspect.getmembers_static(thing)
         if member in mentioned
-        and not any(hasattr(base, member) for base in shared)
+        and not (is_leaf and hasattr(pm.Expression, member))
         and hasattr(value, "__get__")  # a method or a property
         and (value.__doc__ or "").strip()
         and any(member in vars(c) for c in thing.__mro__ if c.__module__.startswith("proxmodel"))

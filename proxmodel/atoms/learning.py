@@ -95,7 +95,12 @@ class elastic_net(Defined):
 
     title, takes_complex = "elastic_net", 1
     formula = Formula("l1 ‖x‖₁ + l2 ‖x‖₂²", r"l_1 \|x\|_1 + l_2 \|x\|_2^2")
-    prox_text = "sign(vᵢ) max(uᵢ|vᵢ| − w l1, 0)/(uᵢ + 2w l2)"
+    # For `explain`, which shows it when the two parts go separate ways.
+    undivided_prox = Formula(
+        "sign(vᵢ) max(uᵢ|vᵢ| − w l1, 0)/(uᵢ + 2w l2)",
+        r"\operatorname{sign}(v_i) \max(u_i |v_i| - w l_1,\, 0)/(u_i + 2 w l_2)",
+    )
+    prox_text = undivided_prox.text
     examples = ("elastic_net(x, 0.5, 2)",)
 
     def __init__(self, x: Any, l1: Any, l2: Any) -> None:

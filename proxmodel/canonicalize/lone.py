@@ -11,7 +11,7 @@ from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE
 from proxmodel.canonicalize.rows import read_pattern
 from proxmodel.composite import Block, Term
 from proxmodel.functions import Chain, GroupNorm, Piecewise
-from proxmodel.linops import Array, Coordinates, Gather
+from proxmodel.linops import Array, Coordinates, Gather, LinOp, Stencil
 
 
 class Lone(NamedTuple):
@@ -52,7 +52,26 @@ def _chain(term: Term, function: Piecewise) -> Lone | None:
     links = function.size
     if links < 2 or term.operator.entries != 2 * links or term.offset.any():
         return None
-    pattern = read_pattern(term.operator)
+    if (found := _neighbours(term.operator)) is None:
+        return None
+    index, factors = found
+    if function.table.strides[1] == 0:  # all rows are alike, so one speaks for them
+        function = function.restrict(np.zeros(1, np.intp))
+    if not function.is_homogeneous or (function.lower == function.upper).all():
+        return None
+    first, second = (end * factors for end in function.subdifferential(np.zeros(function.size)))
+    chain = Chain(links + 1, np.minimum(first, second), np.maximum(first, second))
+    return Lone(Block(chain, index, term.sources, ALONE), factors)
+
+
+def _neighbours(operator: LinOp) -> tuple[Array, Array] | None:
+    """The entries and the factors, if row i reads factorsᵢ(xᵢ₊₁ − xᵢ) along a slice of x."""
+    links = operator.shape[0]
+    if isinstance(operator, Stencil):
+        (start, down), (after, up) = operator.taps.items()
+        is_difference = after == start + 1 and up == -down
+        return (np.arange(start, after + links), np.array([up])) if is_difference else None
+    pattern = read_pattern(operator)
     if pattern is None or (pattern.counts != 2).any():
         return None
     index, factors = pattern.columns[0] + np.arange(links + 1), pattern.values[1::2]
@@ -62,10 +81,4 @@ def _chain(term: Term, function: Piecewise) -> Lone | None:
         and np.array_equal(pattern.values[::2], -factors)
     ):
         return None
-    if function.table.strides[1] == 0:  # all rows are alike, so one speaks for them
-        function = function.restrict(np.zeros(1, np.intp))
-    if not function.is_homogeneous or (function.lower == function.upper).all():
-        return None
-    first, second = (end * factors for end in function.subdifferential(np.zeros(function.size)))
-    chain = Chain(links + 1, np.minimum(first, second), np.maximum(first, second))
-    return Lone(Block(chain, index, term.sources, ALONE), factors)
+    return index, factors

@@ -94,7 +94,11 @@ def maros(m: Any, data: Path, names: list[str], options: Record) -> Record:
         cells = [name, row["status"], *errors, duration(row["seconds"]), remark]
         print("| " + " | ".join(cells) + " |", flush=True)
     verdicts = [row["verdict"] for row in record.values()]
-    print("\n" + ", ".join(f"{verdicts.count(v)} {v}" for v in sorted(set(verdicts))) + "\n")
+    counts = ", ".join(f"{verdicts.count(v)} {v}" for v in sorted(set(verdicts)))
+    worst = max((row["error"] for row in record.values() if "error" in row), default=np.nan)
+    slowest = duration(max(row["seconds"] for row in record.values()))
+    header = ["Maros-Mészáros QPs", "Worst relative error", "Slowest"]
+    print(f"\n{table(header, [[counts, f'{worst:.1e}', slowest]])}\n")
     return record
 
 

@@ -119,10 +119,11 @@ class Result:
         peer, timing = self.fastest_peer()
         cvxpy = self.describe(self.record["cvxpy"]) if "cvxpy" in self.record else "-"
         mine = [self.name, self.pair("tuned"), self.pair("default"), self.products()]
-        return [*mine, f"{peer} {self.describe(timing)}", self.ratio(), cvxpy, self.cvxpy_ratio()]
+        ratios = self.ratio(), self.ratio("default")
+        return [*mine, f"{peer} {self.describe(timing)}", *ratios, cvxpy, self.cvxpy_ratio()]
 
     def progress(self, with_peers: bool) -> str:
-        name, tuned, default, _, peer, ratio, cvxpy, _ = self.row()
+        name, tuned, default, _, peer, ratio, _, cvxpy, _ = self.row()
         line = f"{name}: ratio {ratio}; ours {tuned}; default {default}; CVXPY {cvxpy}"
         return f"{line}\n    {self.all_peers()}" if with_peers else f"{line}; {peer}"
 
@@ -154,7 +155,8 @@ def summary(results: list[Result]) -> str:
             ]
             rows.append([title, len(chosen), _mean(ratios), lowest, *others])
     header = ["Family", "Cases", "Mean ratio", "Lowest", "Worse layout", "Default tol", "To CVXPY"]
-    return table(header, rows)
+    width = None if any("cvxpy" in result.record for result in results) else -1
+    return table(header[:width], [row[:width] for row in rows])
 
 
 def draw(results: list[Result], path: Path) -> None:
@@ -196,11 +198,13 @@ def main() -> None:
     if not results:
         parser.error("there are no results for this seed: run python -m benchmarks first")
     header = ["Case", "Ours", "At default tol", "Products", "Fastest peer", "Ratio"]
+    header += ["Ratio at default tol", "CVXPY", "Ratio to CVXPY"]
+    width = None if any("cvxpy" in result.record for result in results) else -2
     machine = results[0].record["machine"]
     versions = ", ".join(" ".join(item) for item in sorted(machine["versions"].items()))
     sections = [
         summary(results),
-        table([*header, "CVXPY", "Ratio to CVXPY"], [result.row() for result in results]),
+        table(header[:width], [result.row()[:width] for result in results]),
         NOTES,
         table(["Case", "Every peer"], [[result.name, result.all_peers()] for result in results]),
         f"{machine['processor']}, {machine['cores']} cores, thread limits: "

@@ -19,6 +19,7 @@ from proxmodel.solvers.interior_point.settle import as_it_is, candidates, vanish
 from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget, State
 
+_ROOM = 0.1  # of `tol`: a point that breaks a constraint by more is kept only if none does better
 _HOPEFUL = 3  # better balanced duals may also narrow the gap by about this factor
 
 
@@ -85,9 +86,10 @@ def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
         if verdict.finding == "undecided" and _lacks_only_balance(verdict, judge.tol):
             balanced = balanced or as_it_is(scaled, rebalanced(scaled, answer))
             verdicts.append(verdict := judge.candidate(balanced._replace(x=claim.x)))
-        if verdict.finding != "undecided":
+        is_tight = verdict.errors and verdict.errors.infeasibility > _ROOM * judge.tol
+        if verdict.finding != "undecided" and not is_tight:
             return verdict
-    return min(verdicts, key=lambda verdict: verdict.residual)
+    return min(verdicts, key=lambda verdict: (verdict.finding == "undecided", verdict.residual))
 
 
 def _worth_judging(claims: Iterator[Candidate], judge: Judge) -> Iterator[Candidate]:

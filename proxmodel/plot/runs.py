@@ -47,9 +47,9 @@ def convergence(
     holds every unknown as `State.x` does, or at zero. F* comes from an accurate default solve; if
     it is 0, the error is relative to the largest one. `options` are `mu`, `memory` and `beta`.
     """
-    form = _compiled(problem, "convergence")
+    form = compiled(problem, "convergence")
     listed = [solvers] if isinstance(solvers, str | MetricRule) else solvers
-    named = listed.items() if isinstance(listed, Mapping) else [(_name(s), s) for s in listed]
+    named = listed.items() if isinstance(listed, Mapping) else [(solver_name(s), s) for s in listed]
     if not named:
         raise DataError("plot.convergence needs at least one solver, such as ['dbb'].")
     runs = []
@@ -57,7 +57,7 @@ def convergence(
         states = _states(form, solver, start, tol, max_iters, {} if solver == "auto" else options)
         pairs = [(state.iteration, form.user_objective(state.objective)) for state in states]
         runs.append((name, np.reshape(pairs, (-1, 2))))
-    best = form.user_objective(_optimum(form)[1])
+    best = form.user_objective(optimum_of(form)[1])
     largest = max(np.abs(rows[:, 1] - best).max(initial=0.0) for _, rows in runs)
     is_zero = abs(best) <= 1e-12 * largest
     scale = (largest if is_zero else abs(best)) or 1.0
@@ -89,15 +89,20 @@ def iterates(
     At iteration `step` it also shows where the scalar steps BB1 and BB2 would have led, as in the
     paper's Figure 1. Points that break a constraint are grey.
     """
-    form = _compiled(problem, "iterates")
+    form = compiled(problem, "iterates")
     composite = form.composite
     if composite.size != 2:
         raise ShapeError(f"plot.iterates needs exactly 2 unknowns, not {composite.size}.")
+    if not composite.is_separable:
+        raise UnsupportedError(
+            "plot.iterates draws steps in x, but this model has coupled terms, so no textbook "
+            "solver steps in x. See explain()."
+        )
     if step is not None and step < 2:
         raise DataError(f"BB steps need an earlier step, so step must be 2 or more, not {step}.")
-    states = _textbook_states(form, "iterates", solver, start, max_iters, options)
+    states = textbook_run(form, "iterates", solver, start, max_iters, options)
     trail = np.array([states[0].previous, *(state.x for state in states)])
-    g, optimum = Separable(2, composite.blocks), _optimum(form)[0]
+    g, optimum = Separable(2, composite.blocks), optimum_of(form)[0]
     shown = next((s for s in states if s.iteration == step and s.bb1 > 0), None)
     rivals = {}
     if shown is not None:
@@ -111,7 +116,7 @@ def iterates(
         ax.annotate(f"$x^{{{k}}}$", trail[k], xytext=(5, 5), textcoords="offset points")
     if shown is not None:
         styles = [("s", RED), ("D", ORANGE), ("o", BLUE)]
-        ends = [*rivals.items(), (_name(solver), shown.x)]
+        ends = [*rivals.items(), (solver_name(solver), shown.x)]
         for (name, end), (marker, colour) in zip(ends, styles, strict=True):
             line = np.array([shown.previous, end]).T
             ax.plot(*line, f"{marker}--", color=colour, markevery=[1], label=f"{name} step")
@@ -137,11 +142,11 @@ def metric(
     It draws up to `entries` of the uᵢ, evenly spaced. A cross marks an iteration at which the
     line search scaled the metric up, which may take it out of the bounds.
     """
-    form = _compiled(problem, "metric")
+    form = compiled(problem, "metric")
     if entries < 1:
         raise DataError(f"plot.metric needs entries of at least 1, not {entries}.")
-    states = _textbook_states(form, "metric", solver, start, max_iters, options)
-    size = form.composite.size
+    states = textbook_run(form, "metric", solver, start, max_iters, options)
+    size = len(states[0].metric)  # the dual's, if the model has coupled terms
     chosen = np.linspace(0, size - 1, min(entries, size)).astype(int)
     k = np.array([state.iteration for state in states])
     u = np.array([state.metric[chosen] for state in states])
@@ -160,13 +165,15 @@ def metric(
     return ax
 
 
-def _compiled(problem: Problem, figure: str) -> Form:
+def compiled(problem: Problem, figure: str) -> Form:
+    """The composite form that the textbook solvers get."""
     require_problem(problem, figure)
     real = RealModel(problem.objective, problem.constraints)
     return Compiler(real.objective, real.constraints).compile(plain=True)
 
 
-def _name(solver: Solver) -> str:
+def solver_name(solver: Solver) -> str:
+    """What a legend calls the solver."""
     return solver.upper() if isinstance(solver, str) else type(solver).__name__
 
 
@@ -181,10 +188,11 @@ def _states(
     return solve_states(form.composite, guess, settings, Budget(settings.max_iters), Workspace())
 
 
-def _textbook_states(
+def textbook_run(
     form: Form, figure: str, solver: Solver, start: Any, max_iters: int, options: dict[str, Any]
 ) -> list[Any]:
-    if _name(solver) == "AUTO":
+    """The states of a solver that reports single steps; at least one."""
+    if solver_name(solver) == "AUTO":
         raise UnsupportedError(
             f"plot.{figure} shows single steps, which solver='auto' does not report. "
             "Choose 'dbb', 'bb', 'fista', 'pg' or a MetricRule."
@@ -194,7 +202,8 @@ def _textbook_states(
     return states
 
 
-def _optimum(form: Form) -> tuple[Array, float]:
+def optimum_of(form: Form) -> tuple[Array, float]:
+    """An accurate minimiser, and its objective in the composite form."""
     outcome = outcome_of(
         solve_states(form.composite, None, Options(tol=1e-12), Budget(100_000), Workspace())
     )

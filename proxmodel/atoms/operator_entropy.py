@@ -118,4 +118,4 @@ class OpRelEntrConeQuad(Inequality):
         return cp.OpRelEntrConeQuad(*map(cp.hermitian_wrap, args), **self.args[0].options)
 
 
-reads("OpRelEntrConeQuad")(lambda node, *args: [OpRelEntrConeQuad(*args, node.m, node.k)])
+reads("OpRelEntrConeQuad")(lambda node, X, Y, Z: [OpRelEntrConeQuad(X, Y, Z, node.m, node.k)])

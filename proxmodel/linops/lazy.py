@@ -19,9 +19,13 @@ from proxmodel.linops.base import (
 from proxmodel.linops.data import Dense
 from proxmodel.linops.structural import Gather
 
+_MAX_KEPT = 100_000  # entries of a product that stay written out, for the next solve
+
 
 class Product(LinOp):
     """outer ∘ inner."""
+
+    _triplets: Triplets | None = None
 
     def __init__(self, outer: LinOp, inner: LinOp) -> None:
         self.outer, self.inner = outer, inner
@@ -87,7 +91,9 @@ class Product(LinOp):
 
     def triplets(self) -> Triplets:
         if not isinstance(self.inner, Gather):
-            return super().triplets()
+            triplets = self._triplets or super().triplets()
+            self._triplets = triplets if len(triplets[0]) <= _MAX_KEPT else None
+            return triplets
         rows, columns, values = self.outer.triplets()
         scale = self.inner.scale
         return rows, self.inner.index[columns], values if scale is None else values * scale[columns]

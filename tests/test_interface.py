@@ -170,7 +170,7 @@ plot.path(result, variable=None, *, names=None, ax=None)
 plot.prox(g, metrics=(0.5, 1.0, 4.0), *, limits=(-3.0, 3.0), ax=None)
 plot.stepper(problem, start=None, *, solvers=('dbb', 'bb', 'fista', 'pg'), mu=(1e-06, 0.01, 1.0, 100.0), max_iters=30, **options)
 plot.validation(estimator, *, ax=None)
-""".strip().splitlines()
+""".strip().splitlines()  # noqa: E501
 
 NAMES = """
 Constraint DCPError DataError Expression MetricRule ProxAtom ProxmodelError ProxmodelWarning

@@ -386,3 +386,12 @@ class TestRunningSums:
     def test_one_under_a_data_matrix_gets_none(self):
         A = np.random.default_rng(0).normal(size=(300, 300))
         assert self.compiler(lambda d, y: A @ pm.cumsum(d) - y).compile().composite.is_separable
+
+
+def test_a_cone_keeps_its_height_and_dual_at_the_apex():
+    x, y, z = (pm.Variable(2) for _ in range(3))
+    cone = pm.ExpCone(x, y, z)
+    problem = pm.Problem(pm.Minimize(pm.sum(y + z - 0.5 * x)), [cone])
+    assert problem.solve() == pytest.approx(0, abs=1e-8)
+    np.testing.assert_allclose(x.value, 0, atol=1e-8)
+    np.testing.assert_allclose(cone.dual_value, [[-0.5, -0.5], [1, 1], [1, 1]], atol=1e-6)

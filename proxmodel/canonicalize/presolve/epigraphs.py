@@ -39,6 +39,8 @@ def undo_epigraphs(table: Table) -> Step | None:
     cones = []
     for term, span in table.spans():
         if (found := epigraph_in(function := term.function)) is not None:
+            if found.inner.is_smooth and found.inner.is_homogeneous:
+                continue  # at the apex it has no gradient, from which to recover the cone's dual
             order = function.order if isinstance(function, Reordered) else np.arange(found.size)
             rows = np.split(span.start + order, [found.split])
             cones.append(Cone(found.inner, found.blocks.labels, *rows))

@@ -18,6 +18,7 @@ import numpy as np
 
 from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.tolerances import (
+    EDGE,
     EPSILON,
     FAR,
     NUDGES,
@@ -233,8 +234,8 @@ class Balance:
                 if function.is_smooth and function.domain() is None:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
-        if magnitude == 0 and self.gap <= EPSILON * work:  # only the forces are left to round
-            magnitude = work
+        if magnitude == 0 and self.gap <= EPSILON * work + EDGE:  # only forces are left to round
+            magnitude = work + EDGE
         gap = self.gap + max(EPSILON * self.pushes - RESOLUTION * magnitude, 0.0)
         objective = standing.varying + standing.problem.constant
         scale = min(abs(objective), abs(standing.varying))

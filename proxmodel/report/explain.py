@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from proxmodel.canonicalize.form import Form
 from proxmodel.certify.judge import Judge
 from proxmodel.composite import Block, Composite, Formula, Function, Term
+from proxmodel.expressions import Expression
 from proxmodel.expressions.objectives import Objective
 from proxmodel.expressions.printing import escape_latex
+from proxmodel.expressions.traverse import post_order
 from proxmodel.report.document import Document, Line, Piece, Section, Table
 from proxmodel.report.duality import dual_lines
 from proxmodel.report.method import method_lines
@@ -35,20 +37,25 @@ _KEY = (
 )
 _Z, _V = Formula("z", "z"), Formula("v", "v")
 
+# By its id, each source that has parts in f and elsewhere, with the names of those parts by place.
+_Divided = dict[int, tuple[Any, dict[str, list[str]]]]
+
 
 def explain(objective: Objective, constraints: Sequence[Any], form: Form) -> Document:
     """How the model becomes f + g (+ h), and how that is solved."""
     problem = form.composite
     dual = DualRoute(Judge(problem, Options.tol), Costs(problem))
     has_dual = not problem.is_separable and dual.obstacle is None
+    divided = _divided(problem)
     sections = [
         Section("The model", [_model(objective, constraints), _unknowns(form)]),
         Section("Rewrites", _rewrites(form)),
         Section("The composite form", _split(problem)),
-        Section("The smooth part f", _smooth(problem)),
+        Section("Terms that are divided", _divisions(divided)),
+        Section("The smooth part f", _smooth(problem, divided)),
         Section("Terms that share entries", _overlaps(problem)),
-        Section("The blocks of g", _blocks(form)),
-        Section("The coupled terms h", _coupled(problem)),
+        Section("The blocks of g", _blocks(form, divided)),
+        Section("The coupled terms h", _coupled(problem, divided)),
         Section("The dual", dual_lines(dual.dual) if has_dual else []),
         Section("The method", method_lines(problem, dual)),
         Section("Advice", _notes(problem, "advice")),
@@ -89,10 +96,11 @@ def _formula(source: Any) -> Formula:
     return Formula(text, escape_latex(text))
 
 
-def _listed(sources: Sequence[Any]) -> list[Piece]:
+def _listed(sources: Sequence[Any], divided: Container[int] = ()) -> list[Piece]:
     sources, pieces = distinct_sources(sources), list[Piece]()
     for source in sources[:_MAX_SOURCES]:
-        pieces += [";  ", _formula(source) if hasattr(source, "latex") else str(source)]
+        lead = ";  ", *["a part of "] * (id(source) in divided)
+        pieces += [*lead, _formula(source) if hasattr(source, "latex") else str(source)]
     more = len(sources) - _MAX_SOURCES
     return pieces[1:] + [f" and {more:,} more"] * (more > 0)
 
@@ -158,17 +166,43 @@ def _has_f(problem: Composite) -> bool:
     return bool(problem.smooth) or (problem.linear is not None and bool(problem.linear.any()))
 
 
-def _term(term: Term) -> list[Line]:
+def _divided(problem: Composite) -> _Divided:
+    found: _Divided = {}
+    places: dict[str, Sequence[Term | Block]]
+    places = {"f": problem.smooth, "g": problem.blocks, "h": problem.coupled}
+    for place, items in places.items():
+        for item in items:
+            for source in distinct_sources(item.sources):
+                parts = found.setdefault(id(source), (source, {}))[1]
+                parts.setdefault(place, []).append(item.function.name)
+    return {key: pair for key, pair in found.items() if "f" in pair[1] and len(pair[1]) > 1}
+
+
+def _divisions(divided: _Divided) -> list[Line]:
+    lines = []
+    for source, parts in list(divided.values())[:_MAX_ITEMS]:
+        shares = [f"{place} ({', '.join(dict.fromkeys(names))})" for place, names in parts.items()]
+        lines.append(Line([*_listed([source]), " is divided between " + " and ".join(shares)], 1))
+        atoms = post_order([source]) if isinstance(source, Expression) else []
+        for prox in {atom.undivided_prox for atom in atoms if hasattr(atom, "undivided_prox")}:
+            lines.append(
+                Line(["kept whole, the atom with weight w has at ", _V, " the prox ", prox], 2)
+            )
+    why = [Line(["A smooth part goes to f, where its curvature is used."])] * bool(lines)
+    return lines + _capped(list(divided), "term") + why
+
+
+def _term(term: Term, divided: _Divided) -> list[Line]:
     function = term.function
     shape = f" is an affine map of x with {_entries(function.size)}"
     return [
-        Line(_listed(term.sources) or [function.name], 1),
+        Line(_listed(term.sources, divided) or [function.name], 1),
         Line([f"{function.name}: ", function.formula, ", where ", _Z, shape], 2),
     ]
 
 
-def _smooth(problem: Composite) -> list[Line]:
-    lines = [line for term in problem.smooth[:_MAX_ITEMS] for line in _term(term)]
+def _smooth(problem: Composite, divided: _Divided) -> list[Line]:
+    lines = [line for term in problem.smooth[:_MAX_ITEMS] for line in _term(term, divided)]
     lines += _capped(problem.smooth, "term")
     if problem.linear is not None and (count := np.count_nonzero(problem.linear)):
         lines.append(Line([f"a linear term in {_entries(int(count))} of x"], 1))
@@ -185,7 +219,7 @@ def _overlaps(problem: Composite) -> list[Line]:
     return [Line([lead]), *edges, *[Line(["The rules that apply:"])] * bool(fused), *fused]
 
 
-def _blocks(form: Form) -> list[Line]:
+def _blocks(form: Form, divided: _Divided) -> list[Line]:
     blocks = form.composite.blocks
     if not blocks:
         return []
@@ -199,7 +233,7 @@ def _blocks(form: Form) -> list[Line]:
             " is diagonal. So the separability lemma applies, and each block has its own part of ",
         ]
     lines = [Line([*lead, _PROX, "."])]
-    lines += [line for block in blocks[:_MAX_ITEMS] for line in _block(block, form)]
+    lines += [line for block in blocks[:_MAX_ITEMS] for line in _block(block, form, divided)]
     lines += _capped(blocks, "kind")
     free = np.ones(form.composite.size, bool)
     for block in blocks:
@@ -210,7 +244,7 @@ def _blocks(form: Form) -> list[Line]:
     return lines
 
 
-def _block(block: Block, form: Form) -> list[Line]:
+def _block(block: Block, form: Form, divided: _Divided) -> list[Line]:
     function = block.function
     count = count_blocks(function)
     if function.labels is None:
@@ -228,7 +262,7 @@ def _block(block: Block, form: Form) -> list[Line]:
     )
     return [
         Line([f"{function.name} on {form.describe(block.index)} ({extent})"], 1),
-        *[Line(["from: ", *_listed(block.sources)], 2)] * bool(block.sources),
+        *[Line(["from: ", *_listed(block.sources, divided)], 2)] * bool(block.sources),
         Line(["function: ", function.formula], 2),
         Line(["prox at ", _V, ": ", function.prox_formula], 2),
         Line([f"metric: {metric}"], 2),
@@ -236,10 +270,10 @@ def _block(block: Block, form: Form) -> list[Line]:
     ]
 
 
-def _coupled(problem: Composite) -> list[Line]:
+def _coupled(problem: Composite, divided: _Divided) -> list[Line]:
     if problem.is_separable:
         return []
-    lines = [line for term in problem.coupled[:_MAX_ITEMS] for line in _term(term)]
+    lines = [line for term in problem.coupled[:_MAX_ITEMS] for line in _term(term, divided)]
     reasons = _notes(problem, "separate")
     why = [Line(["Why they are not in g:"]), *reasons] if reasons else []
     return lines + _capped(problem.coupled, "term") + why

@@ -113,3 +113,13 @@ def test_names_cannot_become_markup():
     for latex in [*pieces[1::2], problem_latex(objective, [x >= 0])]:
         braces = re.sub(r"\\.", "", latex)
         assert braces.count("{") == braces.count("}")
+
+
+def test_an_atom_that_is_divided_is_not_taken_for_one_of_its_parts():
+    x = pm.Variable(6, name="x")
+    shown = report(pm.Minimize(fit(x) + pm.elastic_net(x, 1, 0.5)))
+    assert "elastic_net(x, 1, 0.5) is divided between f (sum of squares) and g (ℓ1 norm)" in shown
+    assert "a part of elastic_net(x, 1, 0.5) sum of squares:" in shown
+    assert "from: a part of elastic_net(x, 1, 0.5)" in shown
+    assert "and h (ℓ1 norm)" in report(pm.Minimize(fit(x) + pm.elastic_net(A @ x, 1, 0.5)))
+    assert "divided" not in report(pm.Minimize(fit(x) + pm.norm1(x) + pm.sum_squares(x)))

@@ -36,6 +36,13 @@ def test_random_models_in_random_units_agree_with_cvxpy(seed):
     assert (status, fault) == (truth, "")
 
 
+# An objective that vanishes, an apex, a ray that leaves a perspective at rest, and a long sum.
+@pytest.mark.parametrize("seed", [319, 667, 878, 1391, 50403, 100734, 100977])
+def test_random_models_at_an_edge_agree_with_cvxpy(seed):
+    status, truth, fault = trial(seed, 8 * (seed % 2))
+    assert (status, fault) == (truth, "")
+
+
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("unit", UNITS)
 @pytest.mark.parametrize("constant", [0.0, 1e20])

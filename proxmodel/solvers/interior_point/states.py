@@ -19,7 +19,7 @@ from proxmodel.solvers.interior_point.settle import as_it_is, candidates, vanish
 from proxmodel.solvers.interior_point.watch import Watcher
 from proxmodel.solvers.monitor import Budget, State
 
-_ROOM = 0.1  # of `tol`: a point that breaks a constraint by more is kept only if none does better
+_ROOM = 0.01  # of `tol`, as many rows may add up in one constraint; a worse point is a last resort
 _HOPEFUL = 3  # better balanced duals may also narrow the gap by about this factor
 
 

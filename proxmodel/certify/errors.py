@@ -149,10 +149,7 @@ class Balance:
         for k, term in enumerate(placed):
             if k not in standing.blocks:
                 tangents[k] = term.tangent(*offers[k])
-                if (
-                    term.function.is_indicator
-                    and tangents[k].gap > abs(tangents[k].slope) @ term.sizes
-                ):
+                if term.function.is_indicator and self._is_far(term, tangents[k]):
                     tangents[k] = Tangent(0 * term.z, 0.0)  # a limit that far off is best let go
                 self.force += term.term.operator.rmatvec(tangents[k].slope)
         for k, block in zip(standing.blocks, standing.problem.blocks, strict=True):
@@ -160,6 +157,10 @@ class Balance:
             self.force[block.index] += tangents[k].slope
         self.slopes = [tangents[k].slope for k in range(len(placed))]
         self.gap = sum(tangent.gap for tangent in tangents.values())
+
+    def _is_far(self, term: Placed, tangent: Tangent) -> bool:
+        sizes = term.sizes if term.sizes.any() else self.standing.usual_sizes(term)
+        return bool(tangent.gap > np.abs(tangent.slope) @ sizes)
 
     def _absorb(self, term: Placed, index: Array, anchor: Array, offered: Array) -> Tangent:
         """All the force on a block; or, if a far bound makes that dear, the offered subgradient."""

@@ -180,7 +180,7 @@ def _multiplier(kind: str, size: int) -> Expression:
 def _as_primal(rows: _Rows, y: Sequence[Expression]) -> Sequence[Expression]:
     """The linear map that takes the dual cone onto the cone itself."""
     if rows.kind == "exponential":
-        return -y[1], -y[0], np.e * y[2]
+        return -y[1], -y[0], np.exp(1.0) * y[2]
     if rows.kind == "power":
         return y[0] / rows.detail, y[1] / (1 - rows.detail), y[2]
     return y

@@ -41,6 +41,7 @@ def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candida
         if stiffness == _STIFFNESS[0] and (is_noise := np.abs(x) < _NOISE * sizes).any():
             cleaned = settled(problem, g, np.where(is_noise, 0.0, x), slopes, metric)
             yield claim._replace(x=cleaned)
+            yield claim._replace(x=np.where(is_noise, 0.0, cleaned))
 
 
 def vanished(scaled: Scaled, answer: Answer, g: Separable) -> Candidate | None:

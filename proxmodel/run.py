@@ -197,9 +197,13 @@ class Run(Observer):
         self.status = status_of(verdict, is_cut_short)
         self.advice = advice_for(verdict, self.status, self._options, budget)
 
+        value = self.value
+
         def find_gap() -> float | None:
             gap = certified_gap(problem, verdict)
-            return None if gap is None else form.user_gap(verdict.objective, gap)
+            # A bound on a maximum may be broken within `tol`, and then the objective is higher.
+            extra = form.sign * (value - form.user_objective(verdict.objective))
+            return None if gap is None else form.user_gap(verdict.objective, gap) + max(0.0, extra)
 
         solver = self._options.solver
         moved = {key: n - self._traffic_before.get(key, 0) for key, n in self._traffic().items()}

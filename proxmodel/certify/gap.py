@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxmodel.certify.tolerances import EPSILON, ROUNDING
+from proxmodel.certify.tolerances import AS_WRITTEN, EPSILON, ROUNDING
 from proxmodel.composite import Function
 from proxmodel.linalg.gram import congruence, gram_by_bands
 from proxmodel.linops import Array, Diagonal, LinOp, Symmetric
@@ -43,7 +43,10 @@ def duality_gap(x: Array, force: Array, g: Separable, above_minimum: float, nois
     conjugate = sum(block.function.conjugate(inside[block.where]) for block in g.blocks)
     size = np.abs(x)
     gap = g_value + conjugate - float(inside @ x) + float(np.abs(outside) @ size)
-    gap += 4 * EPSILON * (abs(g_value) + abs(conjugate) + float(np.abs(force) @ size))
+    terms = abs(g_value) + abs(conjugate) + float(np.abs(force) @ size)
+    if gap < -AS_WRITTEN * terms:  # no point of dom g* gives that, so this was not one
+        return crude
+    gap += 4 * EPSILON * terms
     if t < 1:
         gap += (1 - t) * above_minimum
     return max(gap, 0.0) if gap < crude else crude
@@ -78,8 +81,8 @@ def _dual_share(function: Function, force: Array, noise: Array) -> tuple[float, 
                 return 0.0, nothing
             share, _ = _dual_share(function, force - forgiven, nothing)
             return share, forgiven
-        if not (pushes > 0).any():
-            return t, nothing
+        if not (pushes > 0).any():  # then 0 is outside too, as for a maximum, and no t will do
+            return 0.0, nothing
         t = min(t * (1 - EPSILON), float((heights[pushes > 0] / pushes[pushes > 0]).min()))
     return 0.0, nothing
 

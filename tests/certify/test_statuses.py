@@ -37,7 +37,7 @@ def test_random_models_in_random_units_agree_with_cvxpy(seed):
 
 
 # An objective that vanishes, an apex, a ray that leaves a perspective at rest, and a long sum.
-@pytest.mark.parametrize("seed", [319, 667, 878, 1391, 50403, 100734, 100977])
+@pytest.mark.parametrize("seed", [319, 667, 878, 1391, 50403, 100734, 100977, 200334, 200776])
 def test_random_models_at_an_edge_agree_with_cvxpy(seed):
     status, truth, fault = trial(seed, 8 * (seed % 2))
     assert (status, fault) == (truth, "")
@@ -211,6 +211,7 @@ GAP_MODELS = {
     "simplex": lambda m, z, x, b: (m.sum_squares(z - b), [x >= 0, m.sum(x) == 1]),
     "lone norm": lambda m, z, x, b: (3 * m.norm(z - b), [x >= 0]),
     "variation": lambda m, z, x, b: (m.sum_squares(z - b) + 20 * m.tv(x), []),
+    "maximum": lambda m, z, x, b: (m.sum_squares(z - b) + 300 * m.max(x), []),
     "coupled": lambda m, z, x, b: (m.norm1(z - b) + m.norm1(x), []),
 }
 
@@ -232,6 +233,15 @@ def test_the_gap_never_understates_and_closes(name, intercept):
         problem.solve(max_iters=max_iters)
         assert problem.solver_stats.gap >= problem.value - best - 1e-9 * abs(best)
     assert problem.solver_stats.gap <= 1e-6 * abs(best)
+
+
+@pytest.mark.parametrize("largest", [pm.max, lambda x: pm.sum_largest(x, 2)])
+def test_a_force_of_zero_does_not_balance_a_maximum(largest):
+    x = pm.Variable(3)
+    ends_as("unbounded", "unbounded", pm.sum(pm.logistic(x)) + largest(x))
+    weight = largest(pm.Constant(np.ones(3))).value
+    best = 3 * (1 - np.log(3 / (30 * weight)))
+    assert minimise(30 * largest(x) - pm.sum(pm.log(x))).value == pytest.approx(best, rel=1e-6)
 
 
 def test_an_answer_is_checked_on_the_model_as_written():

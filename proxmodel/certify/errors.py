@@ -159,8 +159,10 @@ class Balance:
         self.gap = sum(tangent.gap for tangent in tangents.values())
 
     def _is_far(self, term: Placed, tangent: Tangent) -> bool:
-        sizes = term.sizes if term.sizes.any() else self.standing.usual_sizes(term)
-        return bool(tangent.gap > np.abs(tangent.slope) @ sizes)
+        pull = np.abs(tangent.slope)
+        return bool(tangent.gap > pull @ term.sizes) and bool(
+            tangent.gap > VANISHED * (pull @ self.standing.usual_sizes(term))
+        )
 
     def _absorb(self, term: Placed, index: Array, anchor: Array, offered: Array) -> Tangent:
         """All the force on a block; or, if a far bound makes that dear, the offered subgradient."""

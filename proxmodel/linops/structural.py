@@ -86,7 +86,9 @@ class Gather(LinOp):
         return x[self.index if self.span is None else self.span]
 
     def _spread(self, y: Array) -> Array:
-        if self.span is None and len(y) > _FEW_ROWS and self._extent[0] == self._extent[1]:  # an intercept
+        if (
+            self.span is None and len(y) > _FEW_ROWS and self._extent[0] == self._extent[1]
+        ):  # an intercept
             out = np.zeros(self.shape[1])
             out[self._extent[0]] = y.sum()
             return out

@@ -111,6 +111,7 @@ def test_optima_of_exactly_zero(tol):
     for model in [
         (pm.maximum(a, b), a == -3, b == 0),
         (A.sum(axis=0) @ x, A @ x >= 0),
+        (pm.max(pm.square(A @ x - np.array([1.0, 2, 3]))),),
         (pm.max(pm.square(x)) + pm.norm(x[1:]), x >= 0),
         (pm.quad_over_lin(x[1:], x[0]) + x[0] + pm.norm(x[:2]) + pm.norm(x[1:]),),
         (a + x[0] / 2, pm.norm(A @ x) <= a, x[0] + x[1] <= x[2]),

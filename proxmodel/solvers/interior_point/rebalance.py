@@ -25,8 +25,9 @@ def rebalanced(scaled: Scaled, answer: Answer, stays_zero: bool = False) -> Answ
     moves = _SIDEWAYS / np.sqrt(hessian.diagonal()[curved])
     labels, first = cones.labels, cones.limits.stop
     room, every = np.abs(y), np.arange(first, len(y))
-    room[: cones.zeros] += 0.0 if stays_zero else _SIDEWAYS
+    room[: cones.zeros] += _SIDEWAYS
     room[first:] += _SIDEWAYS * np.sqrt(np.bincount(labels, y[first:] ** 2))[labels]
+    room[(y == 0) & stays_zero] = 0.0
     slack = (A @ u + scaled.b if answer.slacks is None else answer.slacks)[first:]
     products = np.abs(np.bincount(labels, slack * y[first:]))
     across = sp.csr_array((slack * room[first:], (labels, every)), (len(products), len(y)))

@@ -127,6 +127,16 @@ def test_an_optimum_at_the_apex_of_a_quadratic_over_linear():
     check(1, pm.quad_over_lin(z[1:], z[0]) + z[0] + pm.exp(x[0]) - x[0])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_what_a_substitution_cancels_is_zero(seed):
+    rng, r, x = np.random.default_rng(seed), pm.Variable(3), pm.Variable(6)
+    A, b, mix = rng.normal(size=(3, 6)), rng.normal(size=3), rng.normal(size=3)
+    named, implied = 0.7 * r == A @ x - b, 0.7 * mix @ r - (mix @ A) @ x
+    assert minimise(implied, named).value == pytest.approx(-mix @ b)
+    with pytest.warns(pm.ProxmodelWarning, match="infeasible"):
+        minimise(pm.sum_squares(r), named, implied <= -mix @ b - 0.1)
+
+
 def test_a_contradiction_beside_an_endless_descent_is_infeasible():
     x, y = pm.Variable(2), pm.Variable(3)
     limits = x[0] + x[1] >= 2, x[0] + 2 * x[1] <= 1, x[1] >= 0, pm.sum(pm.log(y)) >= x[0]
@@ -135,7 +145,9 @@ def test_a_contradiction_beside_an_endless_descent_is_infeasible():
 
 
 # Among them are rays beside curved constraints, failed factors, and solutions without a bound.
-@pytest.mark.parametrize("seed", [0, 5, 10, 20, 44, 46, 47, 53, 57, 60, 81, 84, 103, 121, 381])
+@pytest.mark.parametrize(
+    "seed", [0, 5, 10, 20, 44, 46, 47, 53, 57, 60, 81, 84, 103, 121, 381, 300155, 300867, 302037]
+)
 def test_planted_models_get_their_status_and_duals(seed):
     kind, status, fault = planted_models.trial(seed)
     assert (status, fault) == (kind if kind in ("infeasible", "unbounded") else "optimal", "")

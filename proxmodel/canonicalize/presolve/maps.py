@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxmodel import linops
 from proxmodel.canonicalize.rows import Pattern, pattern_of, read_pattern
 from proxmodel.linops import SMALL, Array, Coordinates, Dense, Gather, LinOp, Sparse, compose
 from proxmodel.linops.lazy import Product, Stack, Sum
 
+CANCELLED = 1e-12  # of its terms: what rounding can leave of a sum that a substitution makes zero
+_MAX_WRITTEN = 1_000_000  # entries of a substitution that is searched for such sums
 _NONE = np.zeros(0, np.intp)
 
 
@@ -94,6 +97,8 @@ class Change:
         stays = self.kept[pattern.columns]
         parts = [self._part(pattern, stays, self.size)]
         if self.defined and (reader := self._part(pattern, ~stays, self.defined.shape[0])):
+            if (clean := _without_rounding(parts[0], reader, self.defined)) is not None:
+                return clean
             parts.append(_composed(reader, self.defined))
         return _total(parts)
 
@@ -113,6 +118,22 @@ class Change:
             array[rows, columns] = values
             return Dense(array)
         return Pattern(counts, columns, values).as_map(width)
+
+
+def _without_rounding(own: LinOp | None, reader: LinOp, defined: LinOp) -> LinOp | None:
+    """own + reader ∘ defined with exact zeros, if some of its entries cancel; else None.
+
+    A row that the equations imply would otherwise keep slopes of 1e-17, and be met at 1e17.
+    """
+    if (own is None and isinstance(reader, Gather)) or defined.entries > _MAX_WRITTEN:
+        return None
+    left, right = (sp.csr_array(part.matrix()) for part in (reader, defined))
+    direct = sp.csr_array((left.shape[0], right.shape[1]) if own is None else own.matrix())
+    if np.diff(right.indptr)[left.indices].sum() > _MAX_WRITTEN:
+        return None
+    total, terms = direct + left @ right, abs(direct) + abs(left) @ abs(right)
+    clean = total.multiply(abs(total) > CANCELLED * terms)
+    return Sparse(sp.csr_array(clean)) if clean.count_nonzero() < total.count_nonzero() else None
 
 
 def _composed(outer: LinOp, inner: LinOp) -> LinOp:

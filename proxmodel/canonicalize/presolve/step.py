@@ -11,7 +11,7 @@ import numpy as np
 
 from proxmodel.canonicalize.merge import term_rows
 from proxmodel.canonicalize.notes import Deferred
-from proxmodel.canonicalize.presolve.maps import Change
+from proxmodel.canonicalize.presolve.maps import CANCELLED, Change
 from proxmodel.canonicalize.presolve.table import LIMIT, EntryFacts, Model, Table
 from proxmodel.composite import Function, Term
 from proxmodel.functions.roots import EPSILON
@@ -66,7 +66,10 @@ class Step:
             self.constant += 0.0 if linear is None else float(linear @ self.shift)
         if self.definition is not None:
             if linear is not None and linear[self.gone].any():
-                linear = _added(linear, self.definition.rmatvec(linear[self.gone]))
+                prices = linear[self.gone]
+                sizes = np.abs(linear) + np.sqrt(self.definition.column_squares(prices**2))
+                linear = linear + self.definition.rmatvec(prices)
+                linear[np.abs(linear) <= CANCELLED * sizes] = 0.0
             change.defined = change.applied(self.definition)
         terms = [replace(term, operator=change.applied(term.operator)) for term in terms]
         linear = linear[kept] if linear is not None and linear[kept].any() else None

@@ -67,7 +67,6 @@ def test_the_rule_of_one_standard_error_takes_the_largest_alpha_that_is_as_good(
         {"penalty": pm.norm1, "constraints": lambda w: w[1:] >= 0},
         {"loss": "quantile"},
     ],
-    ids=str,
 )
 def test_the_alphas_begin_where_the_coefficients_vanish(settings, unit):
     alphas = RegressorCV(alphas=2, cv=2, **settings).fit(unit * X, Y / unit).alphas_
@@ -138,7 +137,7 @@ def test_alo_gives_no_value_where_the_fit_interpolates():
         model.set_params(alphas=[1e-4]).fit(*data)
 
 
-@pytest.mark.parametrize("cv", [GroupKFold(4), "alo"], ids=str)
+@pytest.mark.parametrize("cv", [GroupKFold(4), "alo"])
 def test_jobs_give_the_same_curve_and_show_their_progress(cv, capsys):
     model, groups = RegressorCV(alphas=6, cv=cv), np.arange(len(Y)) // 5
     alone = model.fit(X, Y, groups=groups).cv_losses_

@@ -141,6 +141,8 @@ class Standing:
 class Balance:
     """The point with its multipliers, once each is verified and g has taken what force it can."""
 
+    own_magnitude = 0.0  # of the objective's terms, with no help from the multipliers
+
     def __init__(self, standing: Standing, candidate: Candidate, enough: float) -> None:
         self._infeasibility = standing.infeasibility(enough)
         self.standing, placed = standing, standing.placed
@@ -236,6 +238,7 @@ class Balance:
                 own += term.terms()
                 if function.is_smooth and function.domain() is None:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
+        self.own_magnitude = own
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
         if magnitude == 0 and self.gap <= EPSILON * work + EDGE:  # only forces are left to round
             magnitude = work + EDGE

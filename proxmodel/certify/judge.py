@@ -99,10 +99,8 @@ class Judge:
         gap = errors.gap + errors.imbalance + RESOLUTION * errors.magnitude if is_balanced else None
         # Zero multipliers are always valid. They weigh no violation, so none may be left.
         above = standing.varying - problem.floor
-        if (
-            above <= allowed_error(errors, self.tol)
-            and standing.infeasibility(ROUNDING) <= ROUNDING
-        ):
+        alone = replace(errors, magnitude=min(errors.magnitude, balance.own_magnitude))
+        if above <= allowed_error(alone, self.tol) and standing.infeasibility(ROUNDING) <= ROUNDING:
             passes, gap, slopes = True, max(above, 0.0), [0 * y for y in slopes]
         verdict = Verdict(
             "optimal" if passes else "undecided",

@@ -179,3 +179,13 @@ def test_a_steep_edge_does_not_make_a_huge_objective_count_as_zero():
     slope = np.where(term.offset == 0, -1.0, 0.0)
     verdict = Judge(composite, TOL).candidate(Candidate(point, [slope], [term.argument(point)]))
     assert verdict.objective > 1e100 and verdict.finding == "undecided"
+
+
+def test_wild_multipliers_do_not_make_an_objective_count_as_zero():
+    x = pm.Variable(2)
+    fit = pm.sum_squares(np.array([[2.0, 1], [1, 3]]) @ x - 4)
+    composite = pm.Problem(pm.Minimize(fit), [pm.norm1(pm.cumsum(x)) <= 1e30]).canonicalize()
+    anchors = [term.argument(np.zeros(composite.size)) for term in composite.terms]
+    slopes = [np.full(len(z), 1e18 * (k == 0)) for k, z in enumerate(anchors)]
+    claim = Candidate(np.zeros(composite.size), slopes, anchors)
+    assert Judge(composite, TOL).candidate(claim).finding == "undecided"

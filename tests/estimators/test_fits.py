@@ -33,7 +33,7 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
     [
         Regressor(),
         Classifier(),
-        Classifier(alpha=0.01),  # which must also score well
+        Classifier(alpha=0.01, tol=1e-9),  # it must score well, and two fits must agree to 1e-7
         RegressorCV(alphas=2, cv=2),
         ClassifierCV(alphas=2, cv=2, eps=0.05),
     ],

@@ -187,7 +187,9 @@ def test_a_limit_leaves_a_point(limit):
     assert np.isfinite(x.value).all()
 
 
-def test_ctrl_c_inside_the_engine_keeps_the_point():
+def test_ctrl_c_inside_the_engine_keeps_the_point(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     problem, x = curved()
     with pytest.raises(KeyboardInterrupt):
         problem.solve(

@@ -88,7 +88,9 @@ def headlines() -> str:
     for models, peer, label, cases in HEADLINES:
         [(_, block)] = block_after(label).findall(pages)
         header, _, *lines = (line[2:-2].split(" | ") for line in block.splitlines())
-        column = header.index("Ratio at default tol" if cases else "Ratio")
+        if (title := "Ratio at default tol" if cases else "Ratio") not in header:
+            continue  # that study has not run yet
+        column = header.index(title)
         cells = [line[column] for line in lines if re.match(cases, line[0])]
         ratios = [float(re.sub(r"[^\d.]", "", cell) or 0) for cell in cells]
         mean = number(geometric_mean(ratios)) if all(ratios) else f"{ratios.count(0)} failed"

@@ -282,7 +282,8 @@ def trial(seed, decades):
             return status, truth, f"CVXPY says {truth}" if is_contradicted else ""
         if status != "optimal":
             return status, truth, ""
-        if truth in ("infeasible", "unbounded"):
+        # If Clarabel says infeasible, the check of our point below decides who is right.
+        if truth == "unbounded":
             return status, truth, f"CVXPY says {truth}"
         for twin, (leaf, unit) in zip(twins, leaves, strict=True):
             twin.save_value(

@@ -7,7 +7,7 @@ import numpy as np
 from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
 
 _HARMLESS = 1000  # rows or columns, up to which even a dense factor is quick
-_THIN = 5  # entries a row, below which elimination mostly removes as many as it adds
+_THIN = 4  # entries a row, below which elimination mostly removes as many as it adds
 _FULL = 0.2  # the share of nonzeros above which a matrix is costed as dense anyway
 _HUB = 10  # times the mean count of entries; such a row or column is eliminated last, cheaply
 _HOPS = 3

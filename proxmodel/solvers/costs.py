@@ -63,9 +63,9 @@ class Costs:
         return sum(_gram_flops(term.operator) for term in self.problem.terms)
 
     @cached_property
-    def _fill(self) -> float:
-        """A step's cost for any part of the engine's factor that is dense for sparse data."""
-        return _FILL_FLOP * sum(dense_core(t.operator) ** 3 / 3 for t in self.problem.terms)
+    def fill(self) -> float:
+        """The flops for any part of a factor that is dense although the data is sparse."""
+        return sum(dense_core(term.operator) ** 3 / 3 for term in self.problem.terms)
 
     @cached_property
     def engine(self) -> float:
@@ -73,7 +73,7 @@ class Costs:
         if isinstance(form := self.form, str):
             return np.inf
         step = _ENGINE_ROW * (self._rows + len(form.rows)) + _ENGINE_ENTRY * self._entries
-        step += _SPARSE_FLOP * self._flops + self._fill
+        step += _SPARSE_FLOP * self._flops + _FILL_FLOP * self.fill
         for _, Q in form.forms:
             step += _ENGINE_ENTRY * Q.size + _SPARSE_FLOP * Q.size**2 / Q.shape[0] / 6
         for order in form.cones.matrices:
@@ -101,11 +101,15 @@ class Costs:
     def least(self) -> float:
         """A lower bound on the cheaper of the engine and the multipliers, with no cone form."""
         step = _ENGINE_ROW * self._rows + _ENGINE_ENTRY * self._entries + _SPARSE_FLOP * self._flops
-        return min(_ENGINE_STEPS * step, self.multipliers)
+        return min(_ENGINE_STEPS * step, _NEWTON_STEPS * self._unfilled_step)
 
     @property
     def newton_step(self) -> float:
         """One step of the method of multipliers."""
+        return self._unfilled_step + _DENSE_FLOP * self.fill
+
+    @property
+    def _unfilled_step(self) -> float:
         step = _NEWTON_STEP + _NEWTON_ROW * self._rows + _DENSE_FLOP * self._flops
         for term in self.problem.terms:
             function = term.function

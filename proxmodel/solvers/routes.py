@@ -65,6 +65,7 @@ def engine_for(costs: Costs, budget: Budget) -> type[Engine]:
     assert not isinstance(costs.form, str)
     longest = min(_UNWATCHED, (budget.time_limit or np.inf) / OVERRUN)
     is_quick = costs.engine <= longest and not budget.observer.may_stop
+    is_quick = is_quick and not costs.fill  # Clarabel factorises dense blocks far faster
     return PIQP if costs.form.cones.is_polyhedral and is_quick else Clarabel
 
 

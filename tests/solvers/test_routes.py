@@ -55,6 +55,13 @@ def test_multipliers_that_overrun_hand_over_to_the_engine(monkeypatch):
     assert problem.value == pytest.approx(linprog(-np.ones(30), G, h).fun, rel=1e-6)
 
 
+def test_a_scattered_linear_programme_goes_to_the_engine_that_suits_fill():
+    A = sp.random_array((1500, 3000), density=0.003, rng=0, format="csr")
+    x = pm.Variable(3000, nonneg=True)
+    problem = pm.Problem(pm.Minimize(pm.sum(x)), [A @ x == A @ np.ones(3000)])
+    assert "interior point (Clarabel)" in " ".join(str(problem.explain()).split())
+
+
 def test_scattered_data_is_known_to_fill_the_factor_and_a_band_is_not():
     scattered = sp.random_array((6000, 1500), density=0.01, rng=0, format="csr")
     band = sp.diags_array(np.ones(21), offsets=range(-10, 11), shape=(3000, 3000), format="csr")

@@ -13,25 +13,44 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 _COMPILED: dict[Callable[..., Any], Callable[..., Any]] = {}
+_CALLEES: set[Callable[..., Any]] = set()
 _LOCK = threading.Lock()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as machine code that releases the GIL, cached on disk where that is possible."""
+def compiled(function: Callable[..., Any], is_vectorised: bool = False) -> Callable[..., Any]:
+    """The function as machine code that releases the GIL, cached on disk where that is possible.
+
+    It may call the functions of its own file. If `is_vectorised`, sums may be added in any order,
+    and it must make no array of its own: its slices then cost nothing, and it compiles sooner.
+    """
     if function not in _COMPILED:
         import numba
 
+        options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+        if is_vectorised:
+            options |= {"fastmath": {"reassoc", "contract"}, "_nrt": False}
         with _LOCK:
-            kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
+            kernel: Any = numba.njit(nogil=True, **options)(function)
+            _allow_callees(function, options)
             # A read-only install has nowhere to keep a cache. Numba has no public way to give it
             # one of ours either, so if its insides change, each process compiles for itself.
             with suppress(Exception):
                 kernel._cache = _forgiving_cache(function)
             _COMPILED.setdefault(function, kernel)
     return _COMPILED[function]
+
+
+def _allow_callees(function: Any, options: dict[str, Any]) -> None:
+    from numba.extending import register_jitable
+
+    for callee in map(function.__globals__.get, function.__code__.co_names):
+        if isinstance(callee, FunctionType) and callee not in _CALLEES:
+            _CALLEES.add(register_jitable(**options)(callee))
+            _allow_callees(callee, options)
 
 
 def is_compiled(function: Callable[..., Any]) -> bool:

@@ -7,7 +7,10 @@ import numpy as np
 from proxmodel.composite import KernelForm
 from proxmodel.jit import compiled
 from proxmodel.linops import Array
-from proxmodel.solvers.working_set.model_steps import MEMORY, MU, Progress
+from proxmodel.solvers.working_set.model_steps import MEMORY, MU, SLACK, Progress
+
+_SECULAR_STEPS = 60  # Newton's method needs far fewer, unless a number has overflowed
+_LAST_STEP = 1e-8  # it converges quadratically, so a step from this near reaches rounding
 
 
 def compiled_steps(
@@ -21,11 +24,16 @@ def compiled_steps(
 ) -> Progress:
     """The same as `gradient_steps`, for a single-precision Gram matrix and a g in kernel form."""
     # Fresh arrays of one layout keep the kernel to a single compiled signature.
-    work = np.array([start.x, start.gradient, jacobi, *form[:5]])
-    labels, weights = form.labels.astype(np.int64), form.weight.astype(float)
-    gram = np.require(gram, np.float32, ["C", "W"])
-    residual, stiffness, steps = compiled(_steps)(
-        gram, work, labels, weights, float(target), float(start.stiffness), max_steps, dbb_steps
+    size, labels, by_group = len(jacobi), None, None
+    work, single = np.empty((15, size)), np.empty((2, size + 4), np.float32)
+    work[:10] = start.x, start.gradient, jacobi, *form[:5], start.x, start.gradient
+    work[10], moving = start.stiffness, np.zeros(size + 4, np.uint32)
+    if len(form.weight):  # an entry in no group is in a last one, whose weight is zero
+        by_group = np.tile(np.append(form.weight, 0.0), (4, 1))
+        labels = (form.labels % by_group.shape[1]).astype(np.uint32)
+    state = np.require(gram, np.float32, "CW"), work, np.zeros(MEMORY), moving, single
+    residual, stiffness, steps = compiled(_steps, True)(
+        *state, labels, by_group, float(start.stiffness), float(target), max_steps, dbb_steps
     )
     return Progress(
         work[0],
@@ -36,113 +44,118 @@ def compiled_steps(
     )
 
 
+def _shrink_groups(v: Array, reach: Array, labels: Array, by_group: Array) -> None:
+    """Each group shrinks to the root of its secular equation."""
+    weights, norms, sums, slopes = by_group[0], by_group[1], by_group[2], by_group[3]
+    groups, is_moving, steps = len(weights), True, 0
+    for j in range(groups):
+        norms[j] = 0.0
+    while is_moving and steps < _SECULAR_STEPS:
+        for j in range(groups):
+            sums[j] = slopes[j] = 0.0
+        for i in range(len(v)):
+            j = labels[i]
+            if weights[j] > 0:
+                inverse = 1.0 / (norms[j] + weights[j] * reach[i])
+                square = v[i] * inverse * v[i] * inverse
+                sums[j] += square
+                slopes[j] += square * inverse
+        is_moving, steps = False, steps + 1
+        for j in range(groups):
+            if sums[j] > 1:
+                norms[j] += (np.sqrt(sums[j]) - 1) * sums[j] / slopes[j]
+                is_moving |= sums[j] > 1 + _LAST_STEP
+    for i in range(len(v)):
+        j = labels[i]
+        if weights[j] > 0:
+            v[i] = v[i] * norms[j] / (norms[j] + weights[j] * reach[i])
+
+
+def _product(gram: Array, s: Array, y: Array, moving: Array, single: Array) -> None:
+    """y = Hs in single precision, four rows at a time, without the entries that rest."""
+    moves, total, count, largest = single[0], single[1], 0, 0.0
+    for i in range(len(s)):
+        total[i], moving[count] = 0.0, i
+        count += s[i] != 0
+        largest = abs(s[i]) if abs(s[i]) > largest else largest
+    for k in range(count + 3):
+        moves[k] = s[moving[k]] / largest if k < count else 0.0
+    for k in range(0, count, 4):
+        a, b, c, d = gram[moving[k]], gram[moving[k + 1]], gram[moving[k + 2]], gram[moving[k + 3]]
+        p, q, r, w = moves[k], moves[k + 1], moves[k + 2], moves[k + 3]
+        for i in range(len(s)):
+            total[i] += (a[i] * p + b[i] * q) + (c[i] * r + d[i] * w)
+    for i in range(len(s)):
+        y[i] = total[i] * largest
+
+
+def _clip(v: float, low: float, high: float) -> float:
+    v = low if v < low else v
+    return high if v > high else v
+
+
 def _steps(
     gram: Array,
     work: Array,
+    levels: Array,
+    moving: Array,
+    single: Array,
     labels: Array,
-    weights: Array,
-    target: float,
+    by_group: Array | None,
     stiffness: float,
+    target: float,
     max_steps: int,
     dbb_steps: int,
 ) -> tuple[float, float, int]:
     x, gradient, jacobi = work[0], work[1], work[2]
     kink, left, right, lower, upper = work[3], work[4], work[5], work[6], work[7]
-    n, groups = len(x), len(weights)
-    scratch, by_group = np.zeros((7, n)), np.zeros((3, groups))
-    ahead, ahead_gradient, trial = scratch[0], scratch[1], scratch[2]
-    s, y, u, reach = scratch[3], scratch[4], scratch[5], scratch[6]
-    norms, sums, slopes = by_group[0], by_group[1], by_group[2]
-    moving, moves, total = (
-        np.zeros(n + 4, np.int64),
-        np.zeros(n + 4, np.float32),
-        np.zeros(n, np.float32),
-    )
-    levels, level = np.zeros(MEMORY), 0.0
-    for i in range(n):
-        ahead[i], ahead_gradient[i], u[i] = x[i], gradient[i], stiffness
-    residual, t, steps = np.inf, 1.0, 0
+    ahead, ahead_gradient, u, trial = work[8], work[9], work[10], work[11]
+    s, y, reach = work[12], work[13], work[14]
+    n, level, residual, t, steps = len(x), 0.0, np.inf, 1.0, 0
     while steps < max_steps and not residual <= target:
         steps += 1
         is_dbb = steps <= dbb_steps
 
-        # The prox: entrywise first, then each group shrinks to the root of its secular equation.
+        # The prox: entrywise first, and then the groups.
         for i in range(n):
             reach[i] = 1.0 / ((u[i] if is_dbb else stiffness) * jacobi[i])
             v = ahead[i] - ahead_gradient[i] * reach[i]
-            v = max(min(v - left[i] * reach[i], kink[i]), v - right[i] * reach[i])
-            trial[i] = min(max(v, lower[i]), upper[i])
-        for j in range(groups):
-            norms[j] = 0.0
-        for _ in range(60 if groups else 0):
-            for j in range(groups):
-                sums[j], slopes[j] = 0.0, 0.0
-            for i in range(n):
-                j = labels[i]
-                if j >= 0 and weights[j] > 0:
-                    inverse = 1.0 / (norms[j] + weights[j] * reach[i])
-                    sums[j] += (trial[i] * inverse) ** 2
-                    slopes[j] += (trial[i] * inverse) ** 2 * inverse
-            is_moving = False
-            for j in range(groups):
-                if sums[j] > 1 + 1e-15:
-                    norms[j] += (np.sqrt(sums[j]) - 1) * sums[j] / slopes[j]
-                    is_moving |= sums[j] > 1 + 1e-8
-            if not is_moving:
-                break
-        for i in range(n if groups else 0):
-            j = labels[i]
-            if j >= 0 and weights[j] > 0:
-                trial[i] = trial[i] * norms[j] / (norms[j] + weights[j] * reach[i]) + 0.0
-
-        # y = Hs in single precision, four rows at a time, without the entries that rest.
-        count, largest = 0, 1e-300
+            v = _clip(kink[i], v - right[i] * reach[i], v - left[i] * reach[i])
+            trial[i] = _clip(v, lower[i], upper[i])
+        if by_group is not None:  # otherwise this is not even compiled
+            _shrink_groups(trial, reach, labels, by_group)
         for i in range(n):
-            s[i], total[i], moving[count] = trial[i] - ahead[i], 0.0, i
-            count, largest = count + (s[i] != 0), max(largest, abs(s[i]))
-        for k in range(count + 3):
-            moves[k] = s[moving[k]] / largest if k < count else 0.0
-        for k in range(0, count, 4):
-            a, b, c, d = (
-                gram[moving[k]],
-                gram[moving[k + 1]],
-                gram[moving[k + 2]],
-                gram[moving[k + 3]],
-            )
-            p, q, r, w = moves[k], moves[k + 1], moves[k + 2], moves[k + 3]
-            for i in range(n):
-                total[i] += (a[i] * p + b[i] * q) + (c[i] * r + d[i] * w)
-        for i in range(n):
-            y[i] = total[i] * largest
+            s[i] = trial[i] - ahead[i]
+        _product(gram, s, y, moving, single)
         sy = ss = yy = length = pull = uphill = 0.0
         for i in range(n):
-            force = s[i] / reach[i]
-            sy, ss, yy = sy + s[i] * y[i], ss + s[i] ** 2 * jacobi[i], yy + y[i] ** 2 / jacobi[i]
-            length, pull = length + force * s[i], pull + force**2 / jacobi[i]
+            force, give = s[i] / reach[i], 1 / jacobi[i]
+            sy, ss, yy = sy + s[i] * y[i], ss + s[i] * s[i] * jacobi[i], yy + y[i] * give * y[i]
+            length, pull = length + force * s[i], pull + force * give * force
             uphill -= force * (trial[i] - x[i])
 
-        share = 0.0
+        share, growth = 0.0, sy / length if sy > 1.5 * length else 1.5
         if is_dbb:
             highest = level
             for k in range(MEMORY):
-                highest = max(highest, levels[k])
+                highest = _clip(levels[k], highest, np.inf)
             if not level + sy / 2 - length <= highest - length / 4:
                 for i in range(n):
-                    u[i] *= max(1.5, sy / length)
+                    u[i] *= growth
                 continue
             level += sy / 2 - length
             levels[steps % MEMORY] = level
             if sy > 0:
-                mu, stiffness = MU * ss / n, max(stiffness, sy / ss)
+                mu, stiffness = MU * ss / n, _clip(stiffness, sy / ss, np.inf)
                 for i in range(n):
-                    fit = (s[i] * y[i] + mu * u[i]) / (s[i] ** 2 * jacobi[i] + mu)
-                    u[i] = min(max(fit, sy / ss), yy / sy)
-        elif sy <= length * (1 + 1e-5):
+                    fit = (s[i] * y[i] + mu * u[i]) / (s[i] * s[i] * jacobi[i] + mu)
+                    u[i] = _clip(fit, sy / ss, yy / sy)
+        elif sy <= length * (1 + SLACK):
             t = 1.0 if uphill > 0 else t
             t_next = (1 + np.sqrt(1 + 4 * t * t)) / 2
             share, t, stiffness = (t - 1) / t_next, t_next, stiffness * 0.95
         else:
-            stiffness *= max(1.5, sy / length)
+            stiffness *= growth
             continue
         for i in range(n):
             trial_gradient = ahead_gradient[i] + y[i]

@@ -148,10 +148,9 @@ class _Methods:
     def pivots(self, start: Progress) -> Progress | None:
         """Newton steps from face to face; None if the face is too large for them."""
         assert self.gram is not None and self.form is not None
-        face, aim = self.g.face(start.x), self.aim
-        if np.count_nonzero(face.free) > _MAX_PIVOTED:
+        if len(free := self.g.free(start.x).nonzero()[0]) > _MAX_PIVOTED:
             return None
-        count = max(min(_MAX_PIVOTED, self.budget.left), 1)
-        reached = pivot_steps(self.gram, self.jacobi, self.form, face, start, aim.target, count)
+        count, target = max(min(_MAX_PIVOTED, self.budget.left), 1), self.aim.target
+        reached = pivot_steps(self.gram, self.jacobi, self.form, free, start, target, count)
         self.budget.iterations += reached.steps
         return reached

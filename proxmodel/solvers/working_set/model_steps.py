@@ -18,6 +18,7 @@ from proxmodel.objective.separable import Separable
 DBB_STEPS = 12  # before momentum takes over
 MEMORY = 8  # of the non-monotone test
 MU = 0.3  # the paper's μ over mean(s²), which makes it free of units
+SLACK = 1e-5  # by which single precision may overstate a curvature
 
 
 class Progress(NamedTuple):
@@ -100,7 +101,7 @@ def _momentum(
         y = hessian.apply(s)
         pull, sy = metric * s, float(s @ y)
         length = float(s @ pull)
-        if not sy <= length * (1 + 1e-5):
+        if not sy <= length * (1 + SLACK):
             stiffness *= _growth(sy, length)
             continue
         move, trial_gradient = trial - x, ahead_gradient + y

@@ -1,138 +1,170 @@
 """Newton steps on one face after another, for a Gram matrix and an entrywise g.
 
 An entry that meets a kink or a bound leaves the face, and at the face's minimiser the worst
-violator joins it. Each such pivot updates the Cholesky factor in O(k²) for k free entries. No
+violators join it. Each such pivot updates the Cholesky factor in O(k²) for k free entries. No
 conditioning slows this down, and a warm start needs only as many pivots as entries change sides.
+
+The factor R is upper triangular, so that every loop runs along a row. An entry that leaves keeps
+its slot, with a zero on the diagonal, so that nothing has to be moved. R has the precision of the
+Gram matrix: its rounding is then no worse than that matrix's own, and more of it stays in cache.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from proxmodel.composite import Face, KernelForm
+from proxmodel.composite import KernelForm
 from proxmodel.jit import compiled
 from proxmodel.linalg.cholesky import Cholesky, least_shift
 from proxmodel.linalg.gram import Scratch
 from proxmodel.linops import Array
 from proxmodel.solvers.working_set.model_steps import Progress
 
+_JOINING = 4  # entries at a time; with more, too many of them leave again at once
+_SPARE_SLOTS = 60  # and a quarter more; when they run out, a new factor is due
+_SORTED = 100  # entries, from which it pays to put last those that are likely to leave
+
 
 def pivot_steps(
     gram: Array,
     jacobi: Array,
     form: KernelForm,
-    face: Face,
+    free: Array,
     start: Progress,
     target: float,
     max_pivots: int,
 ) -> Progress:
-    """Pivot from the `face` of `start` until the residual is at most `target`."""
-    free, shift = np.flatnonzero(face.free), least_shift(gram.dtype)
-    count, room = len(free), min(len(free) + max_pivots, len(gram))
-    factor, members = np.empty((room, room)), np.empty(room, np.int64)
+    """Pivot from the face of `start`, whose entries `free` are, until the residual is `target`."""
+    count = len(free)
+    if count > _SORTED:
+        free = free[np.argsort(-((start.x - form.kink) ** 2 * jacobi)[free])]
+    room = count + count // 4 + _SPARE_SLOTS
+    members, factor = np.empty(room, np.int64), np.empty((room, room), gram.dtype)
+    shift = least_shift(gram.dtype)
     if count:
         block = Scratch().submatrix("face", gram, free).astype(float, copy=False)
         cholesky = Cholesky(block, jacobi[free], shift)
-        factor[:count, :count], members[:count], shift = cholesky.upper.T, free, cholesky.shift
-    work = np.array([start.x, start.gradient, jacobi, *form[:5], *face[1:4]])
-    residual, pivots = compiled(_pivots)(
-        np.require(gram, None, ["C", "W"]), work, factor, members, count, shift, target, max_pivots
-    )
+        factor[:count, :count], members[:count], shift = cholesky.upper, free, cholesky.shift
+    work = np.array([start.x, start.gradient, jacobi, *form[:5], start.x, np.zeros(len(gram))])
+    gram, by_slot = np.require(gram, None, "CW"), np.empty((5, room))
+    enlist, descend, price = (compiled(kernel, True) for kernel in (_enlist, _descend, _price))
+
+    pivots, settled, last, residual = 0, 0, np.inf, np.inf
+    while residual > target and pivots < max_pivots and count + _JOINING <= room:
+        count = enlist(gram, work, factor, members, by_slot, settled, count, shift)
+        if pivots and count == settled and not residual < last / 2:  # only rounding is left
+            break
+        pivots += descend(work[0], factor, members, by_slot, count, max_pivots - pivots)
+        settled, last, residual = count, residual, price(gram, work)
     return Progress(work[0], work[1], residual, start.stiffness, pivots)
 
 
-def _pivots(
+def _solve_down(factor: Array, z: Array) -> None:
+    """z ← R⁻ᵀz."""
+    for a in range(len(z)):
+        row, later = factor[a, a:], z[a:]
+        solved = later[0] / row[0] if row[0] else 0.0
+        for b in range(len(later) if solved else 0):
+            later[b] -= solved * row[b]
+        later[0] = solved
+
+
+def _enlist(
     gram: Array,
     work: Array,
     factor: Array,
     members: Array,
+    by_slot: Array,
+    settled: int,
     count: int,
     shift: float,
-    target: float,
-    max_pivots: int,
-) -> tuple[float, int]:
-    x, gradient, jacobi = work[0], work[1], work[2]
-    kink, left, right, lower, upper = work[3], work[4], work[5], work[6], work[7]
-    slope, floor, ceiling = work[8], work[9], work[10]  # of the piece that a free entry is on
-    n, room = len(x), len(members)
-    known, is_free = x.copy(), np.zeros(n, np.bool_)  # `gradient` is that at `known`
-    force, step, cosines, sines = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+) -> int:
+    """Give the worst violators a slot, and every new member its piece of g. Returns the count."""
+    x, gradient, jacobi, kink, left, right = work[0], work[1], work[2], work[3], work[4], work[5]
+    z, slope, floor, ceiling, pull = by_slot[0], by_slot[2], by_slot[3], by_slot[4], work[9]
+    for a in range(count):
+        if factor[a, a]:
+            pull[members[a]] = 0.0
+    for _ in range(_JOINING):
+        joining, worst = -1, 0.0
+        for i in range(len(x)):
+            if abs(pull[i]) > worst:
+                joining, worst = i, abs(pull[i])
+        if joining < 0:
+            break
+        for a in range(count):
+            z[a] = gram[joining, members[a]]
+        _solve_down(factor, z[:count])
+        rest = np.float64(gram[joining, joining])
+        for a in range(count):
+            factor[a, count], rest = z[a], rest - z[a] * z[a]
+        factor[count, count] = np.sqrt(abs(rest) + shift * jacobi[joining])
+        slope[count], pull[joining] = pull[joining], 0.0  # on a kink, its sign picks the piece
+        members[count], count = joining, count + 1
     for a in range(count):
         i = members[a]
-        force[a], is_free[i] = -gradient[i] - slope[i], True
-    pivots, last = 0, np.inf
-    while True:
-        # The Newton step on the face, as far as the first entry that it takes off its piece.
-        pivots += 1
-        for a in range(count):
-            step[a] = (force[a] - np.dot(factor[a, :a], step[:a])) / factor[a, a]
-        for a in range(count - 1, -1, -1):
-            row = factor[a]
-            step[a] = solved = step[a] / row[a]
-            for b in range(a):
-                step[b] -= row[b] * solved
+        if a >= settled:
+            is_above = slope[a] > 0 if x[i] == kink[i] else x[i] > kink[i]
+            slope[a], floor[a], ceiling[a] = right[i] if is_above else left[i], work[6, i], work[7, i]
+            if left[i] != right[i] and floor[a] < kink[i] < ceiling[a]:
+                by_slot[3 if is_above else 4, a] = kink[i]
+        z[a] = -gradient[i] - slope[a]
+    _solve_down(factor, z[:count])
+    return count
+
+
+def _descend(x: Array, factor: Array, members: Array, by_slot: Array, count: int, most: int) -> int:
+    """Newton steps, each as far as the first entry that it takes off its piece. Counts them."""
+    z, step, floor, ceiling = by_slot[0], by_slot[1], by_slot[3], by_slot[4]  # z is R⁻ᵀforce
+    for pivots in range(1, most + 1):
         share, blocking = 1.0, -1
+        for a in range(count - 1, -1, -1):  # step = R⁻¹z
+            row, later = factor[a, a:], step[a:count]
+            later[0] = total = 0.0
+            for b in range(len(later) if row[0] else 0):
+                total += row[b] * later[b]
+            if row[0]:
+                later[0] = (z[a] - total) / row[0]
+                space = (ceiling[a] if later[0] > 0 else floor[a]) - x[members[a]]
+                if abs(space) < share * abs(later[0]):
+                    share, blocking = space / later[0], a
         for a in range(count):
-            i = members[a]
-            space = (ceiling[i] if step[a] > 0 else floor[i]) - x[i]
-            if abs(space) < share * abs(step[a]):
-                share, blocking = space / step[a], a
-        for a in range(count):
-            i = members[a]
-            x[i] = min(max(x[i] + share * step[a], floor[i]), ceiling[i])
-            force[a] *= 1 - share
+            if step[a]:
+                end, moved = ceiling[a] if step[a] > 0 else floor[a], x[members[a]] + share * step[a]
+                x[members[a]] = end if a == blocking or (moved > end) == (step[a] > 0) else moved
+            z[a] *= 1 - share
+        if blocking < 0:
+            return pivots
 
-        if blocking >= 0:  # its row leaves the factor, and rotations make that triangular again
-            i = members[blocking]
-            x[i], is_free[i] = ceiling[i] if step[blocking] > 0 else floor[i], False
-            count -= 1
-            for a in range(blocking, count):
-                members[a], force[a] = members[a + 1], force[a + 1]
-                row, old = factor[a], factor[a + 1]
-                for b in range(blocking):
-                    row[b] = old[b]
-                carried = old[blocking]
-                for b in range(blocking, a):
-                    row[b] = cosines[b] * carried + sines[b] * old[b + 1]
-                    carried = cosines[b] * old[b + 1] - sines[b] * carried
-                row[a] = np.sqrt(carried**2 + old[a + 1] ** 2)
-                cosines[a], sines[a] = carried / row[a], old[a + 1] / row[a]
-            if pivots < max_pivots:
-                continue
+        factor[blocking, blocking] = 0.0  # its row is rotated into the later ones, and z with it
+        for a in range(blocking + 1, count):
+            row, spare = factor[a, a:count], factor[blocking, a:]
+            if row[0]:
+                length = np.sqrt(row[0] * row[0] + spare[0] * spare[0])
+                cosine, sine = row[0] / length, spare[0] / length
+                for b in range(len(row)):
+                    kept = row[b]
+                    row[b] = cosine * kept + sine * spare[b]
+                    spare[b] = cosine * spare[b] - sine * kept
+                z[a], z[blocking] = (
+                    cosine * z[a] + sine * z[blocking],
+                    cosine * z[blocking] - sine * z[a],
+                )
+    return most
 
-        for i in range(n):
-            if x[i] != known[i]:
-                line, move, known[i] = gram[i], x[i] - known[i], x[i]
-                for j in range(n):
-                    gradient[j] += move * line[j]
-        total, worst, joining, rises = 0.0, 0.0, -1, False
-        for i in range(n):
-            up = 0.0 if x[i] >= upper[i] else -gradient[i] - (right if x[i] >= kink[i] else left)[i]
-            down = (
-                0.0 if x[i] <= lower[i] else gradient[i] + (left if x[i] <= kink[i] else right)[i]
-            )
-            if up > 0 or down > 0:
-                gain = max(up, down) ** 2 / jacobi[i]
-                total += gain
-                if gain > worst and not is_free[i]:
-                    worst, joining, rises = gain, i, up > 0
-        is_stuck = joining < 0 and not total < last / 4  # rounding is all that is left
-        if not total > target**2 or is_stuck or pivots >= max_pivots:
-            return np.sqrt(total), pivots
-        last = total
 
-        if joining >= 0:
-            i, row = joining, factor[count]
-            is_above = x[i] > kink[i] or (x[i] == kink[i] and rises)
-            is_bent = left[i] != right[i]
-            slope[i] = right[i] if is_above else left[i]
-            floor[i] = max(lower[i], kink[i]) if is_bent and is_above else lower[i]
-            ceiling[i] = min(upper[i], kink[i]) if is_bent and not is_above else upper[i]
-            for a in range(count):
-                row[a] = (gram[i, members[a]] - np.dot(factor[a, :a], row[:a])) / factor[a, a]
-            rest = gram[i, i] - np.dot(row[:count], row[:count])
-            row[count] = np.sqrt(abs(rest) + shift * jacobi[i])
-            members[count], is_free[i] = i, True
-            count += 1
-        for a in range(count):
-            force[a] = -gradient[members[a]] - slope[members[a]]
+def _price(gram: Array, work: Array) -> float:
+    """Bring the gradient up to date, and measure the force on each entry that g does not hold."""
+    x, gradient, jacobi, kink, left, right = work[0], work[1], work[2], work[3], work[4], work[5]
+    known, pull, total = work[8], work[9], 0.0  # `gradient` is that at `known`
+    for i in range(len(x)):
+        line, move, known[i] = gram[i], x[i] - known[i], x[i]
+        for j in range(len(x) if move else 0):
+            gradient[j] += move * line[j]
+    for i in range(len(x)):
+        up = -gradient[i] - (right[i] if x[i] >= kink[i] else left[i])
+        down = -gradient[i] - (left[i] if x[i] <= kink[i] else right[i])
+        force = up if up > 0 and x[i] < work[7, i] else 0.0
+        pull[i] = (down if down < 0 and x[i] > work[6, i] else force) / np.sqrt(jacobi[i])
+        total += pull[i] * pull[i]
+    return np.sqrt(total)

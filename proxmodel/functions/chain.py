@@ -15,10 +15,12 @@ import numpy as np
 
 from proxmodel.composite import Face, Formula, Term
 from proxmodel.cones import ConeBuilder, Linear
+from proxmodel.functions.monotone import monotone_fit
 from proxmodel.functions.partition import Partition
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.jit import compiled, is_compiled
 from proxmodel.linops import Array, Coordinates, repeated
+from proxmodel.linops.structural import distinct
 from proxmodel.pools import Pooled, Pools
 
 _SHORT = 500  # up to this length, plain Python beats loading the compiler
@@ -32,7 +34,6 @@ class Chain(Pooled):
         r"z_i = \operatorname{clip}(z_{i+1}, l_i, h_i)\text{, by dynamic programming}",
     )
     has_prox = is_homogeneous = True
-    labels: Array
 
     def __init__(self, size: int, left: float | Array, right: float | Array) -> None:
         if size > _SHORT:
@@ -40,10 +41,6 @@ class Chain(Pooled):
         self.size, self._slopes = size, (left, right)
         self.left, self.right = repeated(size - 1, left), repeated(size - 1, right)
         self.linked = np.broadcast_to((left != 0) | (right != 0), size - 1)
-        self.labels = np.zeros(size, np.intp)
-        if not np.all((left != 0) | (right != 0)):
-            self.labels[1:] = np.cumsum(~self.linked)
-        self.blocks = Partition(self.labels, int(self.labels[-1]) + 1)
         self.is_indicator = not any((np.isfinite(s) & (s != 0)).any() for s in (left, right))
         tilt = np.clip(0.0, left, right)  # the part that is linear in d
         self.tilt, self.minimum = repeated(size - 1, tilt), -np.inf if tilt.any() else 0.0
@@ -61,6 +58,19 @@ class Chain(Pooled):
             )
 
     @cached_property
+    def labels(self) -> Array:  # type: ignore[override]
+        """The chain that each entry is in."""
+        labels = np.zeros(self.size, np.intp)
+        if not distinct(self.linked).all():
+            labels[1:] = np.cumsum(~self.linked)
+        return labels
+
+    @cached_property
+    def blocks(self) -> Partition:
+        """The chains."""
+        return Partition(self.labels, int(self.labels[-1]) + 1)
+
+    @cached_property
     def links(self) -> Piecewise:
         """φ as a function of the differences."""
         no_fall, no_rise = np.isinf(self.left), np.isinf(self.right)
@@ -75,6 +85,9 @@ class Chain(Pooled):
             return np.zeros(self.blocks.count)
         heights = self.links.values(z[1:] - z[:-1])
         return Partition(self.labels[1:], self.blocks.count).sum(heights)
+
+    def value(self, z: Array) -> float:
+        return 0.0 if self.is_indicator else self.links.value(z[1:] - z[:-1])
 
     def scaled(self, weight: float) -> Chain:
         return Chain(self.size, *[weight * slope for slope in self._slopes])
@@ -144,18 +157,6 @@ class Chain(Pooled):
 def _single(slopes: Any) -> Any:
     """One number in place of a run of equal ones."""
     return slopes[0] if np.ndim(slopes) and (slopes == slopes[0]).all() else slopes
-
-
-def monotone_fit(v: Array, weights: Array | None = None, rising: bool = True) -> Array:
-    """The monotone sequence that is nearest to v in weighted least squares."""
-    from scipy.optimize import isotonic_regression
-
-    if (v[1:] >= v[:-1] if rising else v[1:] <= v[:-1]).all():
-        return v
-    if weights is not None and not weights.min() > 0:  # an overflow, which the caller will notice
-        return np.full(len(v), np.nan)
-    is_even = weights is None or weights.min() == weights.max()
-    return isotonic_regression(v, weights=None if is_even else weights, increasing=rising).x
 
 
 def differences(tails: Array, heads: Array, size: int) -> Coordinates:

@@ -10,9 +10,10 @@ from proxmodel.composite import Face, Formula, Function
 from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.functions.budget import Budget
 from proxmodel.functions.calculus import Conjugate
-from proxmodel.functions.chain import Chain, monotone_fit
+from proxmodel.functions.chain import Chain
 from proxmodel.functions.euclidean import Ball
 from proxmodel.functions.families import Blockwise
+from proxmodel.functions.monotone import monotone_fit
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, BlockRankOne, Symmetric
 from proxmodel.pools import Pooled, Pools

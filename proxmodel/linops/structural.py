@@ -12,6 +12,25 @@ from proxmodel.linops.base import LONG, Array, LinOp, Matrix, Triplets, repeated
 _FEW_ROWS = 2000  # up to which a general loop is as quick as looking for a special case
 
 
+def distinct(values: Array) -> Array:
+    """A `repeated` array as its one value, which broadcasts as it does; any other as it is."""
+    return values[:1] if values.strides == (0,) else values
+
+
+def times(factor: float, values: Array) -> Array:
+    """factor · values. A `repeated` array stays one."""
+    if values.strides == (0,) and len(values):
+        return np.broadcast_to(factor * values[0], len(values))
+    return factor * values
+
+
+def weighted_squares(weights: Array, z: Array) -> float:
+    """Σ weightsᵢzᵢ². With `repeated` weights it makes no temporary array."""
+    if weights.strides == (0,) and len(z):
+        return float(weights[0] * (z @ z))
+    return float((weights * z) @ z)
+
+
 class Gather(LinOp):
     """(Ax)ᵢ = scaleᵢ · x[indexᵢ]: the identity, a slice, a diagonal or a broadcast.
 
@@ -54,7 +73,9 @@ class Gather(LinOp):
     @cached_property
     def span(self) -> slice | None:
         """The index as a slice, if it is consecutive."""
-        index = self.index
+        index = self._index
+        if isinstance(index, range):
+            return slice(index.start, index.stop) if index else None
         if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
             return slice(int(index[0]), int(index[-1]) + 1)
         return None

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from proxmodel.canonicalize.duals import Collector, LateDuals, constraints_of, shaped
 from proxmodel.canonicalize.lower import Layout
 from proxmodel.canonicalize.parts import Lowered
 from proxmodel.canonicalize.presolve import Presolved
-from proxmodel.canonicalize.rewrite import Dual
 from proxmodel.canonicalize.split import Assembly
 from proxmodel.composite import Composite, Term
-from proxmodel.expressions import Constraint, Variable
+from proxmodel.expressions import Variable
 from proxmodel.linops import Array
 
 _MAX_NAMED = 4
@@ -97,10 +98,8 @@ class Form:
 
     def clear_duals(self) -> None:
         """Set every constraint's `dual_value` to None."""
-        for part in self.parts:
-            for dual in part.duals:
-                if isinstance(dual.target, Constraint):
-                    dual.target.dual_value = None
+        for constraint in constraints_of(self.parts):
+            constraint.dual_value = None
 
     def store_duals(
         self, x: Array, block_subgradients: Sequence[Array], coupled_duals: Sequence[Array]
@@ -108,16 +107,20 @@ class Form:
         """Set every constraint's `dual_value`, with CVXPY's signs and shapes."""
         if not self.has_duals:
             return
+        constraints, collector = constraints_of(self.parts), Collector(self.parts)
+        lone = self.assembly.lone
+        # Other ways back multiply by the user's large arrays, which may be edited after the solve.
+        if lone is not None and self.squared is None and not self.presolved.steps:
+            late = LateDuals(collector, self.assembly.spans, lone.factors, block_subgradients)
+            for constraint in constraints:
+                constraint.defer_dual(partial(late.of, id(constraint), constraint.shape))
+            return
         found = self.assembly.subgradients(x, block_subgradients, coupled_duals)
         if self.squared is not None:
             found = self._unsquared(self.squared, x, found)
-        subgradients = iter(self.presolved.subgradients(x, found))
-        totals: dict[Any, Array] = {}
-        for part in self.parts:
-            _collect_duals(part, [next(subgradients) for _ in part.terms], totals)
-        for target, total in totals.items():
-            if isinstance(target, Constraint):
-                target.dual_value = (total + 0.0).reshape(target.shape)[()]
+        totals = collector.totals(self.presolved.subgradients(x, found))
+        for constraint in constraints:
+            constraint.dual_value = shaped(totals[id(constraint)], constraint.shape)
 
     def _unsquared(
         self, squared: SquaredNorm, x: Array, found: list[Array | None]
@@ -131,20 +134,6 @@ class Form:
             None if term.function.is_smooth else factor * (z if y is None else y)
             for term, y in pairs
         ]
-
-
-def _collect_duals(part: Lowered, normals: list[Array | None], totals: dict[Any, Array]) -> None:
-    for dual in reversed(part.duals):
-        value = totals.pop(dual, None)
-        place = None if dual.piece is None else part.places[dual.piece]
-        if place is not None and (normal := normals[place[0]]) is not None:
-            value = dual.read(normal[place[1]])
-        value = np.zeros(dual.size) if value is None else value / dual.scale
-        target = dual.target
-        if isinstance(target, Dual) and dual.owners is not None:
-            value = np.bincount(dual.owners, value, target.size)
-        if target is not None:
-            totals[target] = totals[target] + value if target in totals else value
 
 
 def describe(layout: Layout, presolved: Presolved, entries: Array) -> str:

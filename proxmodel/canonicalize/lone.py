@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE
 from proxmodel.canonicalize.rows import read_pattern
-from proxmodel.composite import Block, Term
+from proxmodel.composite import Block, Function, Term
 from proxmodel.functions import Chain, GroupNorm, Piecewise
 from proxmodel.linops import Array, Coordinates, Gather, LinOp, Stencil
+from proxmodel.linops.structural import distinct
 
 
 class Lone(NamedTuple):
@@ -22,7 +25,25 @@ class Lone(NamedTuple):
 
     def duals(self, force: Array) -> Array:
         """A subgradient of the block, as one of the term."""
-        return force if self.factors is None else -np.cumsum(force)[:-1] / self.factors
+        return row_duals(force, self.factors)
+
+
+def row_duals(force: Array, factors: Array | None) -> Array:
+    """The multiplier on each row of a lone term, given the force on its entries."""
+    return force if factors is None else -np.cumsum(force)[:-1] / factors
+
+
+class _Window(Block):
+    """A block on consecutive entries. Its `index` takes no memory unless it is asked for."""
+
+    def __init__(self, function: Function, start: int, sources: Sequence[Any]) -> None:
+        where = slice(start, start + function.size)
+        vars(self).update(function=function, where=where, sources=sources, reason=ALONE)
+
+    @cached_property
+    def index(self) -> Array:  # type: ignore[override]
+        assert isinstance(self.where, slice)
+        return np.arange(self.where.start, self.where.stop)
 
 
 _CHAINS: WeakKeyDictionary[Term, Lone | None] = WeakKeyDictionary()  # the presolve asks first
@@ -50,27 +71,27 @@ def lone_block(term: Term) -> Lone | None:
 
 def _chain(term: Term, function: Piecewise) -> Lone | None:
     links = function.size
-    if links < 2 or term.operator.entries != 2 * links or term.offset.any():
+    if links < 2 or term.operator.entries != 2 * links or distinct(term.offset).any():
         return None
     if (found := _neighbours(term.operator)) is None:
         return None
-    index, factors = found
+    start, factors = found
     if function.table.strides[1] == 0:  # all rows are alike, so one speaks for them
-        function = function.restrict(np.zeros(1, np.intp))
+        function = Piecewise(function.table[:, :1].copy())
     if not function.is_homogeneous or (function.lower == function.upper).all():
         return None
     first, second = (end * factors for end in function.subdifferential(np.zeros(function.size)))
     chain = Chain(links + 1, np.minimum(first, second), np.maximum(first, second))
-    return Lone(Block(chain, index, term.sources, ALONE), factors)
+    return Lone(_Window(chain, start, term.sources), factors)
 
 
-def _neighbours(operator: LinOp) -> tuple[Array, Array] | None:
-    """The entries and the factors, if row i reads factorsᵢ(xᵢ₊₁ − xᵢ) along a slice of x."""
+def _neighbours(operator: LinOp) -> tuple[int, Array] | None:
+    """The first entry and the factors, if row i reads factorsᵢ(xᵢ₊₁ − xᵢ) along a slice of x."""
     links = operator.shape[0]
     if isinstance(operator, Stencil):
         (start, down), (after, up) = operator.taps.items()
         is_difference = after == start + 1 and up == -down
-        return (np.arange(start, after + links), np.array([up])) if is_difference else None
+        return (start, np.array([up])) if is_difference else None
     pattern = read_pattern(operator)
     if pattern is None or (pattern.counts != 2).any():
         return None
@@ -81,4 +102,4 @@ def _neighbours(operator: LinOp) -> tuple[Array, Array] | None:
         and np.array_equal(pattern.values[::2], -factors)
     ):
         return None
-    return index, factors
+    return int(index[0]), factors

@@ -12,9 +12,11 @@ from proxmodel import linops
 from proxmodel.errors import DataError
 from proxmodel.expressions import Expression, Variable
 from proxmodel.expressions.affine import Affine
+from proxmodel.expressions.arithmetic import Add
 from proxmodel.expressions.data import as_dense, is_finite
 from proxmodel.expressions.traverse import apply, post_order
-from proxmodel.linops import Array, Gather, LinOp
+from proxmodel.linops import Array, Gather, LinOp, Stencil, repeated
+from proxmodel.linops.base import LONG
 
 
 class Layout:
@@ -69,10 +71,13 @@ class Lowerer:
             return linops.stack(operators), np.concatenate(offsets)
         node = expressions[0]
         matrix, offset, _ = self._done[node]
-        return (
-            matrix or Gather.zero(node.size, self.layout.size),
-            np.zeros(node.size) if offset is None else as_dense(offset).ravel(),
-        )
+        if offset is not None:
+            offset = as_dense(offset).ravel()
+        else:  # a stencil takes no memory, and nor need its zeros
+            offset = (
+                repeated(node.size, 0.0) if isinstance(matrix, Stencil) else np.zeros(node.size)
+            )
+        return matrix or Gather.zero(node.size, self.layout.size), offset
 
     def _children(self, node: Expression) -> Sequence[Expression]:
         if not node.size:
@@ -131,11 +136,21 @@ def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
     return all(map(operator.is_, these, those))
 
 
+def _is_zero(offset: Any) -> bool:
+    return isinstance(offset, float) and offset == 0
+
+
 def _offset(node: Affine, below: list[_Lowered]) -> Any:
     for arg in below:
         if arg.offset is not None and (arg.operator or node.adds_constants):
             break
     else:
         return None
+    if isinstance(node, Add) and node.size > LONG:  # then a pass over zeros is worth avoiding
+        shifts = [b.offset for b in below if b.offset is not None and not _is_zero(b.offset)]
+        if not shifts:
+            return None
+        if len(shifts) == 1 and isinstance(shifts[0], np.ndarray) and shifts[0].shape == node.shape:
+            return shifts[0]
     pairs = zip(node.args, below, strict=True)
     return apply(node, [np.zeros(a.shape) if b.offset is None else b.offset for a, b in pairs])

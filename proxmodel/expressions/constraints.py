@@ -26,6 +26,7 @@ class Constraint(ModelPart):
     allows_infinity = False
     relay: Callable[[Any], None] | None = None  # hands its dual to the constraint it stands for
     _dual: Any = None
+    _find_dual: Callable[[], Any] | None = None  # works `_dual` out, when it is first wanted
 
     def __init__(self, lhs: Any, rhs: Any) -> None:
         infinite = self.allows_infinity
@@ -42,13 +43,28 @@ class Constraint(ModelPart):
     @property
     def dual_value(self) -> Any:
         """Its multiplier; None before a solve."""
+        self._settle_dual()
         return None if self._dual is None else self._shown_dual()
 
     @dual_value.setter
     def dual_value(self, value: Any) -> None:
-        self._dual = value
+        self._dual, self._find_dual = value, None
         if self.relay is not None:
             self.relay(value)
+
+    def defer_dual(self, find: Callable[[], Any]) -> None:
+        """Have `dual_value` be `find()`, which is called only if someone reads it."""
+        self._dual, self._find_dual = None, find
+        if self.relay is not None:
+            self._settle_dual()
+
+    def _settle_dual(self) -> None:
+        if (find := self._find_dual) is not None:
+            self.dual_value = find()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle_dual()
+        return vars(self)
 
     def _shown_dual(self) -> Any:
         return self._dual
@@ -71,6 +87,10 @@ class Constraint(ModelPart):
     def excess(self, lhs: Any, rhs: Any) -> Any:
         """By how much these values of its sides break it; 0 where they do not."""
         raise NotImplementedError
+
+    def worst_excess(self, lhs: Any, rhs: Any) -> float:
+        """The largest `excess`."""
+        return float(np.max(self.excess(lhs, rhs), initial=0.0))
 
     @property
     def residual(self) -> Any:
@@ -181,6 +201,9 @@ class Inequality(Constraint):
     def excess(self, lhs: Any, rhs: Any) -> Any:
         with np.errstate(invalid="ignore"):
             return np.where(lhs <= rhs, 0.0, lhs - rhs)[()]
+
+    def worst_excess(self, lhs: Any, rhs: Any) -> float:
+        return 0.0 if np.all(lhs <= rhs) else super().worst_excess(lhs, rhs)
 
     def show(self, printer: Printer) -> str:
         left, right = self.args

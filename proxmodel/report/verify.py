@@ -40,7 +40,7 @@ def verify(
     suspects = []
     for constraint, lhs, rhs in zip(constraints, sides[::2], sides[1::2], strict=True):
         suspect = _Suspect(constraint, as_dense(lhs), as_dense(rhs))
-        excess = float(np.max(constraint.excess(suspect.lhs, suspect.rhs), initial=0.0))
+        excess = constraint.worst_excess(suspect.lhs, suspect.rhs)
         if excess != 0 and not excess <= tol * suspect.sides:
             suspects.append(suspect._replace(excess=excess))
     for frequency in range(_DIRECTIONS):

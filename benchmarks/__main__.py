@@ -2,11 +2,7 @@
 
 Further commands, each with its own --help:
   python -m benchmarks.report     Markdown tables and a chart from the stored results
-  python -m benchmarks.everyday   fifteen everyday jobs, against the specialised tool for each
-  python -m benchmarks.overhead   small problems, start-up, and models built in a loop
-  python -m benchmarks.scaling    growth of time and memory, and two very large problems
-  python -m benchmarks.general    linear and cone programmes, against Clarabel
-  python -m benchmarks.accuracy   the Maros-Meszaros QPs and the OR-Library frontiers
+  python -m benchmarks.figures    every study, written into the manual; its help names the others
 """
 
 import argparse
@@ -34,7 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--seed", type=int, default=0, help="other data of the same kinds")
     add("--adelie-python", metavar="PATH", help="the Python of an environment that has adelie")
     add("--cvxpy", action="store_true", help="also run CVXPY's default solver, once a case")
-    add("--search", action="store_true", help="ignore remembered tolerances and capped peers")
+    add("--search", action="store_true", help="ignore what earlier runs found")
     add("--cap", type=float, default=Settings.cap, help="seconds allowed for one solve")
     add("--cvxpy-cap", type=float, default=Settings.cvxpy_cap, help="the same, for --cvxpy")
     only = parser.add_mutually_exclusive_group().add_argument

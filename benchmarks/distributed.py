@@ -203,11 +203,16 @@ def report(record: store.Record) -> str:
         ]
         for name in MODELS
     ]
+    sizes = {
+        "Data": f"{record['rows']:,} x {COLUMNS}, {8e-9 * record['rows'] * COLUMNS:.1f} GB of Zarr",
+        "Workers' limit": f"{WORKERS} x {WORKER_LIMIT / 1e6:.0f} MB",
+        "Peak on the client": f"{disk['client_peak'] / 1e6:,.0f} MB",
+        "On a worker": f"{disk['worker_peak'] / 1e6:,.0f} MB",
+        "Solving in memory": f"{memory['client_peak'] / 1e6:,.0f} MB",
+        "Workers lost": disk["workers_lost"],
+    }
     parts = [
-        f"{record['rows']:,} x {COLUMNS}: {8e-9 * record['rows'] * COLUMNS:.1f} GB of Zarr, on "
-        f"{WORKERS} workers limited to {WORKER_LIMIT / 1e6:.0f} MB each. Peak memory: client "
-        f"{disk['client_peak'] / 1e6:.0f} MB, worker {disk['worker_peak'] / 1e6:.0f} MB, in-memory "
-        f"solve {memory['client_peak'] / 1e6:,.0f} MB. Workers lost: {disk['workers_lost']}.",
+        table(list(sizes), [list(sizes.values())]),
         table([*header, "In memory", "Objectives differ by"], rows),
     ]
     if "failure" in record["race"]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import proxmodel as pm
 from benchmarks import store
 from benchmarks.probes import median_seconds
-from benchmarks.report import duration, number, table
+from benchmarks.report import FAILED, duration, number, table
 
 Model = tuple[Any, list[Any]]  # what to minimise, and the constraints
 
@@ -98,7 +98,7 @@ def main() -> None:
         times = ours["seconds"], theirs["seconds"]
         difference = f"{abs(ours['value'] / theirs['value'] - 1):.0e}"
         statuses = " / ".join(dict.fromkeys([ours["status"], theirs["status"]]))
-        ratio = number(times[1] / times[0])
+        ratio = number(times[1] / times[0]) if ours["status"] == pm.OPTIMAL else FAILED
         rows.append([model.__doc__, *map(duration, times), ratio, difference, statuses])
     store.write("general", record)
     print(table(["Model", "proxmodel", "Clarabel", "Ratio", "Values differ by", "Status"], rows))

@@ -28,7 +28,7 @@ class Settings:
     peers: bool = True
     cvxpy: bool = False
     search: bool = False  # ignore remembered tolerances and failures
-    cap: float = 40.0
+    cap: float = 10.0  # a peer that is stopped here gives a lower bound on the ratio
     cvxpy_cap: float = 20.0
 
 
@@ -55,7 +55,8 @@ class Contest:
             self.attempt(solver, REFERENCE_TOL if solver.has_tol else None, 5 * cap)
             return
         for k in range(5, 11):
-            if self.attempt(solver, float(f"1e-{k}"), cap).seconds > cap / 4 and k > 5:
+            run = self.attempt(solver, float(f"1e-{k}"), cap)
+            if run.capped or (run.seconds > cap / 4 and k > 5):
                 return
 
     def tune(self, solver: Solver, start: float, cap: float, loosen: bool) -> tuple[Any, Run]:
@@ -109,10 +110,10 @@ def measure(name: str, model: Model, old: Record, workers: Workers, settings: Se
     record = {"peers": {}, "ours": {}} | old | {"started": time.time()}
     contest = Contest(model, workers, old.get("best", np.inf))
     peers = peers_of(cases.family(name), model)
-    if settings.peers and not old.get("has_reference"):
+    if settings.peers and (settings.search or "has_reference" not in old):
         contest.find_reference(peers[0], settings.cap)
         record["has_reference"] = bool(np.isfinite(contest.judge.best).all())
-    if settings.ours and (settings.peers or not old):
+    if (settings.ours and (settings.peers or not old)) or not record.get("has_reference"):
         tight = replace(ours("F"), variant="reference", options={"time_limit": 5.0})
         contest.attempt(tight, REFERENCE_TOL, settings.cap)
     if settings.cvxpy:

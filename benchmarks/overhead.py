@@ -13,6 +13,7 @@ import proxmodel as pm
 from benchmarks import cases, store
 from benchmarks.datasets import Source
 from benchmarks.judge import Judge
+from benchmarks.models import Lasso
 from benchmarks.probes import in_new_process, median_seconds, seconds, seconds_per_iteration
 from benchmarks.report import duration, number, table
 from benchmarks.store import Record
@@ -38,8 +39,22 @@ print([probes.seconds(lambda: model.solve(pm)) for _ in range(4)])
 LARGE_CASES = ("lasso-wide-0.01", "logistic-wide", "group-wide", "simplex-least-squares")
 
 
+def resolve_seconds(model: Lasso, m: Any) -> float:
+    """The median time to set a new weight, 2% from the last, and solve again."""
+    weight = m.Parameter(nonneg=True)
+    problem, _ = model.build(m, weight)
+    values = iter(model.weight * 0.98 ** np.arange(-25, 26))
+
+    def resolve() -> None:
+        weight.value = next(values)
+        problem.solve()
+        assert problem.status == "optimal"
+
+    return median_seconds(resolve, 50)
+
+
 def small() -> Record:
-    """A 50 x 200 lasso at each side's defaults: warm, and as a script with no kernels cached."""
+    """A 50 x 200 lasso at each side's defaults: built, solved again, and as a whole script."""
     model = cases.lasso(*Source(None, 0).generated(50, 200), 0.1)
     judge = Judge(model)
     judge.consider(model.solve(cp, solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)[0])
@@ -52,13 +67,19 @@ def small() -> Record:
                 cold.append(in_new_process(script, NUMBA_CACHE_DIR=empty)[0])
         record[module.__name__] = {
             "warm": median_seconds(partial(model.solve, module), 21),
+            "again": resolve_seconds(model, module),
             "cold": statistics.median(cold),
             "error": judge.error(model.solve(module)[0]),
         }
     mine, theirs = record["proxmodel"], record["cvxpy"]
+    titles = {
+        "warm": "Build and solve",
+        "again": "Solve again, with a new value of a `Parameter`",
+        "cold": "The whole script, in a new process with an empty cache",
+    }
     rows = [
         [title, duration(mine[key]), duration(theirs[key]), number(theirs[key] / mine[key])]
-        for key, title in [("warm", "Build and solve"), ("cold", "New process, empty cache")]
+        for key, title in titles.items()
     ]
     rows.append(["Relative error", f"{mine['error']:.0e}", f"{theirs['error']:.0e}", ""])
     print(table(["50 x 200 lasso", "proxmodel", "CVXPY", "Ratio"], rows))
@@ -101,7 +122,7 @@ def _time_loop(terms: int) -> Record:
 def loop() -> Record:
     """A Python sum of norm2 terms: time to build and compile, and time per iteration."""
     _time_loop(10)  # a warm-up for both sides
-    record = {f"{terms:,}": _time_loop(terms) for terms in (1000, 10_000)}
+    record = {f"{terms:,}": _time_loop(terms) for terms in (500, 5000)}
     header = ["Terms", "Build and canonicalize", "CVXPY: build and compile"]
     header += ["Iteration", "Iteration with group_norm"]
     print(table(header, [[terms, *map(duration, row.values())] for terms, row in record.items()]))

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 
 import proxmodel as pm
@@ -140,11 +141,15 @@ def count_iterations(problem: pm.Problem, solver: str, tol: float, **options: An
     return 0 if last is None else last.iteration
 
 
-def measure(setup: Setup, seeds: int, methods: Sequence[dict[str, Any]]) -> Array:
+def _counts(setup: Setup, methods: Sequence[dict[str, Any]], seed: int) -> list[int]:
+    problem = setup.build(np.random.default_rng(seed))
+    return [count_iterations(problem, tol=TOLERANCE[setup.loss], **m) for m in methods]
+
+
+def measure(setup: Setup, seeds: int, methods: Sequence[dict[str, Any]], jobs: int) -> Array:
     """Iterations by seed and method."""
-    problems = (setup.build(np.random.default_rng(seed)) for seed in range(seeds))
-    tol = TOLERANCE[setup.loss]
-    return np.array([[count_iterations(p, tol=tol, **m) for m in methods] for p in problems])
+    runs = (joblib.delayed(_counts)(setup, methods, seed) for seed in range(seeds))
+    return np.array(joblib.Parallel(jobs)(runs))
 
 
 def _mean(counts: Array) -> str:
@@ -169,12 +174,12 @@ def _head(title: str, *cells: str) -> None:
     _row(*["---"] * len(cells))
 
 
-def compare_table(title: str, setups: Sequence[Setup], seeds: int) -> None:
+def compare_table(title: str, setups: Sequence[Setup], seeds: int, jobs: int) -> None:
     """Print the mean iterations of BB and DBB, beside the paper's."""
     heads = ("Paper: BB", "DBB", "DBB/BB", "Here: BB", "DBB", "DBB/BB")
     _head(f"{title}, seeds: {seeds}", "Problem", *heads)
     for setup in setups:
-        ours = measure(setup, seeds, [{"solver": "bb"}, {"solver": "dbb"}]).T
+        ours = measure(setup, seeds, [{"solver": "bb"}, {"solver": "dbb"}], jobs).T
         published = ["", "", ""]
         if setup.published:
             bb, dbb = setup.published
@@ -182,18 +187,19 @@ def compare_table(title: str, setups: Sequence[Setup], seeds: int) -> None:
         _row(setup.name, *published, *map(_mean, ours), _ratio(*ours))
 
 
-def mu_table(seeds: int) -> None:
+def mu_table(seeds: int, jobs: int) -> None:
     """Print DBB's mean iterations at each μ, with a monotone line search."""
     _head(f"The μ study, seeds: {seeds}", "Problem", *(f"μ = {mu:g}" for mu in MU_VALUES))
     methods = [{"solver": "dbb", "mu": mu, "memory": 1} for mu in MU_VALUES]
     for setup in MU_STUDY:
-        _row(setup.name, *map(_mean, measure(setup, seeds, methods).T))
+        _row(setup.name, *map(_mean, measure(setup, seeds, methods, jobs).T))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, help="folder with mnist_5k.npz and cifar10_4k.npz")
     parser.add_argument("--seeds", type=int, default=100, help="of the synthetic table")
+    parser.add_argument("--jobs", type=int, default=1, help="processes; -1 is one for each core")
     options = parser.parse_args(arguments)
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
@@ -202,12 +208,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except FileNotFoundError as error:
         parser.error(f"{error.filename} does not exist")
     fewer = max(options.seeds // 10, 1)
-    compare_table("Synthetic data", SYNTHETIC, options.seeds)
+    compare_table("Synthetic data", SYNTHETIC, options.seeds, options.jobs)
     if real:
-        compare_table("MNIST and CIFAR", real, fewer)
+        compare_table("MNIST and CIFAR", real, fewer, options.jobs)
     else:
         print("\nThe MNIST and CIFAR table is left out, because it needs --data.")
-    mu_table(fewer)
+    mu_table(fewer, options.jobs)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from skfolio.uncertainty_set import EmpiricalMuUncertaintySet
 
 import proxmodel as pm
 from benchmarks import store
-from benchmarks.report import duration, number, table
+from benchmarks.report import FAILED, duration, number, table
 
 AGREEMENT = 1e-5  # relative, between two optimal values: ten times what `optimal` promises
 CLARABEL_GAP = 1e-8  # the absolute gap at which Clarabel stops by default
@@ -169,6 +169,10 @@ def disagreement(ours: store.Record, theirs: store.Record) -> tuple[float, bool]
     return float(np.abs(mine / reference - 1).max()), bool(is_close.all())
 
 
+def _statuses(record: store.Record) -> str:
+    return ", ".join(dict.fromkeys(record["statuses"]))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.portfolios", description=__doc__)
     parser.add_argument("match", nargs="?", default="", help="a pattern for the models' names")
@@ -185,7 +189,7 @@ def main() -> int:
 
     record, ratios = {}, []
     header = ["Model", "Solves", "proxmodel", "Clarabel", "Ratio", "Values differ by", "Status"]
-    print(table(header, []))
+    rows = []
     for name in names:
         model = MODELS[name]
         ours = measure(model, clock, args.runs, method="proxmodel", time_limit=args.time_limit)
@@ -194,12 +198,13 @@ def main() -> int:
         difference, agrees = disagreement(ours, theirs)
         if agrees:  # a solve that gave up early has no speed
             ratios.append(theirs["seconds"] / ours["seconds"])
-        statuses = " / ".join(", ".join(dict.fromkeys(r["statuses"])) for r in (ours, theirs))
+        statuses = " / ".join(dict.fromkeys(map(_statuses, (ours, theirs))))
         times = duration(ours["seconds"]), duration(theirs["seconds"])
         verdict = f"{difference:.0e}" + ("" if agrees else " (FAILS)")
-        ratio = number(ratios[-1]) if agrees else "-"
-        row = [name, len(theirs["values"]), *times, ratio, verdict, statuses]
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+        ratio = number(ratios[-1]) if agrees else FAILED
+        rows.append([name, len(theirs["values"]), *times, ratio, verdict, statuses])
+        print(f"{name}: {ratio}", file=sys.stderr)
+    print(table(header, rows))
     if len(names) == len(MODELS) and not args.cpu_time:
         store.write("portfolios", record)
     print(f"\n{len(ratios)} of {len(names)} agree with Clarabel.")

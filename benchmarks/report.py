@@ -11,6 +11,8 @@ from benchmarks import cases, store
 from benchmarks.store import Record
 
 COMPOSITE = ("lasso", "logistic", "group", "simplex")
+OUTLIER = "logistic-a9a"  # its ratio is so high that it would carry any mean
+FAILED, UNKNOWN = "failed", "-"  # in place of a ratio: our answer was wrong, or there is no peer
 NOTES = """\
 Times are to 1e-6 relative accuracy. A ratio is the other solver's time over ours, each in its
 better layout. Pairs are by rows / by columns (C / F, or CSR / CSC). "Products" is our time in
@@ -31,6 +33,16 @@ def duration(seconds: float) -> str:
     return f"{number(seconds)} s" if seconds >= 1 else f"{number(1e3 * seconds)} ms"
 
 
+def summarise(cells: list[str]) -> list[object]:
+    """The geometric mean, the number of losses and the least of some printed ratios."""
+    ratios = [float(cell.strip("≥ †").replace(",", "")) for cell in cells if cell != FAILED]
+    failures, losses = cells.count(FAILED), sum(ratio < 1 for ratio in ratios)
+    if failures:
+        return [f"{failures} {FAILED}", losses + failures, FAILED]
+    bound = "≥ " * any(cell.startswith("≥") for cell in cells)
+    return [bound + number(geometric_mean(ratios)), losses, number(min(ratios))]
+
+
 @dataclass
 class Ratio:
     """Another solver's time over ours: NaN if it is unknown, and 0 if we failed."""
@@ -41,7 +53,9 @@ class Ratio:
 
     def __str__(self) -> str:
         if math.isnan(self.value):
-            return "-"
+            return UNKNOWN
+        if self.value == 0:
+            return FAILED
         return "≥ " * self.is_bound + number(self.value) + "†" * self.is_stored
 
 
@@ -139,28 +153,35 @@ def _mean(ratios: list[Ratio]) -> str:
     return str(mean) if len(known) == len(ratios) else f"{mean} ({len(known)} cases)"
 
 
+def _lowest(ratios: list[Ratio]) -> object:
+    known = [ratio for ratio in ratios if not math.isnan(ratio.value)]
+    return min(known, key=lambda ratio: ratio.value, default=UNKNOWN)
+
+
 def summary(results: list[Result]) -> str:
     """Geometric means of the ratios, by family and over the four f + g families together."""
-    groups = {family: (family,) for family in cases.FAMILIES} | {"**f + g**": COMPOSITE}
+    groups = {
+        family: [result for result in results if cases.family(result.name) == family]
+        for family in cases.FAMILIES
+    }
+    composite = groups["f + g"] = [result for family in COMPOSITE for result in groups[family]]
+    groups["**f + g without a9a**"] = [result for result in composite if result.name != OUTLIER]
     rows = []
-    for title, families in groups.items():
-        if chosen := [result for result in results if cases.family(result.name) in families]:
-            ratios = [result.ratio() for result in chosen]
-            known = [ratio for ratio in ratios if not math.isnan(ratio.value)]
-            lowest = min(known, key=lambda ratio: ratio.value, default="-")
-            others = [
-                _mean([result.ratio(worse_layout=True) for result in chosen]),
-                _mean([result.ratio("default") for result in chosen]),
-                _mean([result.cvxpy_ratio() for result in chosen]),
-            ]
-            rows.append([title, len(chosen), _mean(ratios), lowest, *others])
-    header = ["Family", "Cases", "Mean ratio", "Lowest", "Worse layout", "Default tol", "To CVXPY"]
+    for title, chosen in groups.items():
+        if chosen:
+            default, tuned = ([r.ratio(kind) for r in chosen] for kind in ("default", "tuned"))
+            means = [_mean(default), _lowest(default), _mean(tuned), _lowest(tuned)]
+            means.append(_mean([result.ratio(worse_layout=True) for result in chosen]))
+            means.append(_mean([result.cvxpy_ratio() for result in chosen]))
+            rows.append([title, len(chosen), *means])
+    header = ["Family", "Cases", "Mean ratio at default tol", "Lowest", "At our loosest tol"]
+    header += ["Lowest", "In our worse layout", "To CVXPY"]
     width = None if any("cvxpy" in result.record for result in results) else -1
     return table(header[:width], [row[:width] for row in rows])
 
 
 def draw(results: list[Result], path: Path) -> None:
-    """One bar a case, from 1 to its ratio, on a log scale."""
+    """One bar a case, from 1 to its ratio at our default tolerance, on a log scale."""
     from matplotlib.figure import Figure
 
     shown = [
@@ -171,19 +192,19 @@ def draw(results: list[Result], path: Path) -> None:
     figure = Figure(figsize=(8, 1.2 + 0.26 * len(shown)), layout="constrained")
     ax = figure.subplots()
     for row, result in enumerate(shown):
-        ratio = result.ratio()
+        ratio = result.ratio("default")
         end = ratio.value or 1.0
         ax.barh(row, end - 1, left=1, height=0.7, color="#2a6fb0" if end >= 1 else "#d1603d")
-        label = f"{ratio}  {result.fastest_peer()[0].split(' (p0')[0]}" if ratio.value else "failed"
+        label = f"{ratio}  {result.fastest_peer()[0].split(' (p0')[0]}" if ratio.value else FAILED
         ax.annotate(label, (max(end, 1), row), (4, -3), textcoords="offset points", fontsize=8)
-    values = [1.0, *(result.ratio().value or 1.0 for result in shown)]
+    values = [1.0, *(result.ratio("default").value or 1.0 for result in shown)]
     ax.set(xscale="log", xlim=(min(values) / 1.3, max(values) * 4), ylim=(len(shown), -1))
     ax.set_yticks(range(len(shown)), [result.name for result in shown], fontsize=9)
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set_title("Speed against the fastest peer, at 1e-6 accuracy", loc="left")
+    ax.set_title("Speed against the fastest peer, at our default tolerance", loc="left")
     ax.set_xlabel("peer's time / proxmodel's time (right of 1×: proxmodel is faster)")
     figure.savefig(path, dpi=130)
 

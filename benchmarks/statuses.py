@@ -24,7 +24,7 @@ def planted(seed: int) -> tuple[str, str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.statuses", description=__doc__)
-    parser.add_argument("--first", type=int, default=400_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=700_000, help="the first seed")
     parser.add_argument("--count", type=int, default=2500, help="models from each generator")
     args = parser.parse_args()
     seeds, rows = range(args.first, args.first + args.count), []

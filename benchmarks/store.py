@@ -16,7 +16,12 @@ Record = dict[str, Any]
 RESULTS = Path(__file__).parent / "results"
 PACKAGES = {"proxmodel", "numpy", "scipy", "numba", "cvxpy", "skglm", "celer", "scikit-learn"}
 PACKAGES |= {
+    "dask",
+    "dask-glm",
+    "diffcp",
     "osqp",
+    "pyportfolioopt",
+    "skfolio",
     "clarabel",
     "scs",
     "piqp",

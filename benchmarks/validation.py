@@ -9,12 +9,13 @@ folds     Five-fold cross-validation of the lasso over a grid of alphas, with it
 alo       How close `cv="alo"` comes to exact leave-one-out, and what its choice of alpha costs.
 
 Without --data, only generated data and the sets that come with scikit-learn are used.
-scikit-learn needs many minutes for one run on news20; `--peers celer` leaves it out.
+`--cases news20 --peers celer` is a large sparse case, on which scikit-learn needs many minutes.
 """
 
 import argparse
 import importlib.util
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ from sklearn.model_selection import KFold, LeaveOneOut
 
 import proxmodel as pm
 from benchmarks.datasets import Array, Matrix, Source, standardize
+from benchmarks.report import FAILED, UNKNOWN, duration, number, table
 from proxmodel.estimators import ClassifierCV, RegressorCV
 
 PARTS = ("backward", "folds", "alo")
@@ -76,19 +78,16 @@ def backward(source: Source, clock: Clock) -> None:
     A, b = source.generated(200, 1000)
     weight = 0.1 * np.abs(A.T @ b).max()
     exact, libraries = exact_lasso_gradients(A, b, weight), [pm]
-    print("\nSolve and backward() on a 200 x 1000 lasso")
     if importlib.util.find_spec("diffcp"):
         libraries.append(importlib.import_module("cvxpy"))
     else:
-        print("  cvxpy      not run: install diffcp")
-    times = []
+        print("CVXPY is left out, since it needs diffcp.", file=sys.stderr)
+    rows = []
     for m in libraries:
         seconds, gradient = timed(clock, partial(lasso_gradients, m, A, b, weight))
         error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
-        times.append(seconds)
-        print(
-            f"  {m.__name__:10} {seconds:8.4f} s  error {error:.0e}  ratio {seconds / times[0]:.0f}"
-        )
+        rows.append(["proxmodel" if m is pm else "CVXPY", duration(seconds), f"{error:.0e}"])
+    print(table(["Library", "Build, solve and `backward()`", "Relative error"], rows), end="\n\n")
 
 
 # Folds
@@ -135,37 +134,44 @@ def riboflavin(source: Source) -> tuple[Array, Array]:
     return standardize(file["X"].astype(float)), file["y"].astype(float)
 
 
+def time_at_accuracy(
+    clock: Clock, curve: Callable[[float], Array], reference: Array, accuracy: float, limit: float
+) -> tuple[float, str]:
+    """The time at the loosest accurate tolerance, or inf, and how a table shows it."""
+    for tol in 10.0 ** -np.arange(3, 13):
+        start = clock()
+        error, seconds = np.abs(curve(tol) / reference - 1).max(), clock() - start
+        if error <= accuracy:
+            if seconds < min(limit, LONG_RUN):
+                seconds = timed(clock, partial(curve, tol))[0]
+            return seconds, f"{duration(seconds)} at {tol:.0e}"
+        if seconds > limit:
+            break
+    return np.inf, f"not accurate after {duration(seconds)}"
+
+
 def folds(source: Source, clock: Clock, arguments: argparse.Namespace) -> None:
     cases: dict[str, Callable[[], tuple[Matrix, Array]]] = {
-        "generated": partial(source.generated, 200, 2000)
+        "generated": partial(source.generated, 200, 2000),
+        "leukemia": source.leukemia,
+        "riboflavin": partial(riboflavin, source),
+        "news20": source.news20,
     }
-    if source.folder:
-        real = {"leukemia": source.leukemia, "riboflavin": partial(riboflavin, source)}
-        cases = real | {"news20": source.news20}
-    print(f"\nFive folds, {arguments.alphas} alphas down to {arguments.eps:g} of the largest")
-    for name in arguments.cases or cases:
+    rows = []
+    for name in arguments.cases or (["leukemia", "riboflavin"] if source.folder else ["generated"]):
         X, y = cases[name]()
         largest = np.abs(X.T @ (y - y.mean())).max() / len(y)
         alphas = largest * np.geomspace(1, arguments.eps, arguments.alphas)
-        reference, times = ours_curve(X, y, alphas, REFERENCE_TOL), []
+        reference, results = ours_curve(X, y, alphas, REFERENCE_TOL), list[tuple[float, str]]()
         for library in ("proxmodel", *arguments.peers):
-            limit = HOPELESS * min(times[1:], default=np.inf)
-            for tol in 10.0 ** -np.arange(3, 13):
-                run, start = partial(CURVES[library], X, y, alphas, tol), clock()
-                error, seconds = np.abs(run() / reference - 1).max(), clock() - start
-                if error <= arguments.accuracy or seconds > limit:
-                    break
-            if error > arguments.accuracy:
-                print(
-                    f"  {name:11} {library:13} not accurate after {seconds:.1f} s at tol {tol:.0e}"
-                )
-                times.append(np.inf)
-                continue
-            times.append(seconds if seconds > LONG_RUN else timed(clock, run)[0])
-            print(
-                f"  {name:11} {library:13} {times[-1]:8.3f} s   tol {tol:.0e}   error {error:.0e}"
-            )
-        print(f"  {name:11} the faster peer takes {min(times[1:]) / times[0]:.2f} times as long")
+            limit = HOPELESS * min((seconds for seconds, _ in results[1:]), default=np.inf)
+            curve = partial(CURVES[library], X, y, alphas)
+            results.append(time_at_accuracy(clock, curve, reference, arguments.accuracy, limit))
+        (ours, *theirs), texts = zip(*results, strict=True)
+        ratio = number(min(theirs) / ours) if min(theirs) < np.inf else UNKNOWN
+        title = f"{name}, {X.shape[0]:,} x {X.shape[1]:,}"
+        rows.append([title, *texts, ratio if ours < np.inf else FAILED])
+    print(table(["Data", "proxmodel", *arguments.peers, "Ratio"], rows), end="\n\n")
 
 
 # Leave-one-out
@@ -191,9 +197,7 @@ def alo_cases(source: Source) -> Iterator[tuple[str, Any, Matrix, Array]]:
 
 
 def alo(source: Source, clock: Clock) -> None:
-    print("\ncv='alo' against exact leave-one-out, over 20 alphas")
-    print(f"  {'':25}{'error of the loss':^32}{'regret':>8}{'speed-up':>10}")
-    print(f"  {'':25}{'median':>8}{'at best':>8}{'worst':>8}{'no value':>9}")
+    rows = []
     for name, model, X, y in alo_cases(source):
         start = clock()
         quick = model.set_params(alphas=20, cv="alo").fit(X, y).cv_losses_
@@ -203,9 +207,11 @@ def alo(source: Source, clock: Clock) -> None:
         errors = np.abs(quick / exact - 1)
         known = errors[np.isfinite(errors)]
         regret = exact[quick.argmin()] / exact.min() - 1  # of choosing by the approximation
-        shares = np.median(known), errors[exact.argmin()], known.max()
-        shown = "".join(f"{share:8.1%}" for share in shares)
-        print(f"  {name:25}{shown}{len(errors) - len(known):9}{regret:7.1%}{speed_up:10.0f}")
+        shares = np.median(known), errors[exact.argmin()], known.max(), regret
+        missing = len(errors) - len(known)
+        rows.append([name, *(f"{share:.1%}" for share in shares), missing, f"{speed_up:.0f}"])
+    header = ["Model", "Median error", "At the best alpha", "Worst", "Regret", "Alphas with `inf`"]
+    print(table([*header, "Speed-up"], rows))
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """Everyday jobs beside specialised tools: python -m benchmarks.everyday [JOB ...] --data DIR"""
 
 import argparse
-import statistics
 import time
 import warnings
 from pathlib import Path
@@ -10,7 +9,7 @@ from benchmarks import store
 from benchmarks.datasets import MissingData, Source
 from benchmarks.everyday import decisions, learning, signals
 from benchmarks.everyday.job import race
-from benchmarks.report import duration, number, table
+from benchmarks.report import FAILED, UNKNOWN, duration, number, summarise, table
 
 JOBS = {
     make.__name__: make
@@ -48,7 +47,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def main() -> None:
-    args, rows, ratios = parse_arguments(), [], []
+    args, rows = parse_arguments(), []
     clock = time.process_time if args.cpu_time else time.perf_counter
     warnings.simplefilter("ignore")
     for name in args.names or JOBS:
@@ -59,18 +58,18 @@ def main() -> None:
             continue
         record = race(job, clock)
         store.write(f"everyday-{name}", record | {"clock": clock.__name__}, args.seed)
-        ours = duration(record["seconds"]) + ("" if record["is_solved"] else ", not solved")
-        versus = ["none is accurate enough", "-"]
+        ours = duration(record["seconds"])
+        versus = ["none is accurate enough", UNKNOWN]
         if times := [(run["seconds"], peer) for peer, run in record["peers"].items()]:
             seconds, peer = min(times)
-            ratios.append(seconds / record["seconds"])
-            versus = [f"{peer} {duration(seconds)}", number(ratios[-1])]
-        rows.append([JOBS[name].__doc__ or name, ours, *versus])
+            versus = [f"{peer} {duration(seconds)}", number(seconds / record["seconds"])]
+        if not record["is_solved"]:
+            versus[1] = FAILED
+        rows.append([JOBS[name].__doc__ or name, f"{job.accuracy:.0e}", ours, *versus])
         print(f"{name}: {ours}; {'; ratio '.join(versus)}", flush=True)
-    print("\n" + table(["Job", "proxmodel", "Fastest peer", "Ratio"], rows))
-    if ratios:
-        mean = statistics.geometric_mean(ratios)
-        print(f"\nGeometric mean {number(mean)}, lowest {number(min(ratios))}.")
+    print("\n" + table(["Job", "Accuracy", "proxmodel", "Fastest peer", "Ratio"], rows))
+    if ratios := [row[-1] for row in rows if row[-1] != UNKNOWN]:
+        print("\nGeometric mean {}, {} lost, lowest {}.".format(*summarise(ratios)))
 
 
 if __name__ == "__main__":

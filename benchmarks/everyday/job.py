@@ -15,6 +15,7 @@ Clock = Callable[[], float]
 TIME_LIMIT = 30.0  # seconds, for one of our solves
 _RUNS, _RUN_SECONDS = 5, 3.0  # a time is the least of that many runs, or of those that fit
 _TIGHT = 1e-8  # the peers' tolerance when they help to find the best value
+_HOPELESS = 3.0  # a peer this much slower than another, and not yet accurate, is left out
 _TOLERANCES = np.logspace(-1, -12, 12)
 
 
@@ -39,12 +40,16 @@ def regression(rng: np.random.Generator, rows: int, columns: int) -> tuple[Array
     return A, A[:, matters] @ rng.standard_normal(matters.sum())
 
 
-def _least_time(solver: Solver, tol: float, clock: Clock) -> tuple[float, Any]:
-    times: list[float] = []
+def _timed(solver: Solver, tol: float, clock: Clock) -> tuple[float, Any]:
+    started, answer = clock(), solver(tol)
+    return clock() - started, answer
+
+
+def _least_time(solver: Solver, tol: float, clock: Clock, *earlier: float) -> tuple[float, Any]:
+    times = list(earlier)
     while len(times) < 2 or (len(times) < _RUNS and sum(times) < _RUN_SECONDS):
-        started = clock()
-        answer = solver(tol)
-        times.append(clock() - started)
+        seconds, answer = _timed(solver, tol, clock)
+        times.append(seconds)
     return min(times), answer
 
 
@@ -57,8 +62,12 @@ def race(job: Job, clock: Clock) -> Record:
         best = np.minimum(best, job.objective(peer(_TIGHT)))
     ceiling, peers = best + job.accuracy * np.abs(best), {}
     for name, peer in job.peers.items():
+        fastest = min((run["seconds"] for run in peers.values()), default=np.inf)
         for tol in _TOLERANCES:
-            if np.all(job.objective(peer(tol)) <= ceiling):
-                peers[name] = {"tol": tol, "seconds": _least_time(peer, tol, clock)[0]}
+            taken, answer = _timed(peer, tol, clock)
+            if np.all(job.objective(answer) <= ceiling):
+                peers[name] = {"tol": tol, "seconds": _least_time(peer, tol, clock, taken)[0]}
+                break
+            if taken > _HOPELESS * fastest:
                 break
     return {"seconds": seconds, "is_solved": bool(np.all(value <= ceiling)), "peers": peers}

@@ -80,7 +80,7 @@ def _lasso_peers(model: models.Lasso) -> list[Solver]:
         if tall:
             peers.insert(1, Solver("skglm", regression.skglm_gram, "Gram"))
     if isinstance(model, models.LassoPath):
-        peers += [
+        peers[1:1] = [  # early, since the fastest peer so far sets the others' cap
             Solver("adelie", regression.adelie, f"n_threads={count}", {"n_threads": count})
             for count in (1, 2)
         ]

@@ -127,7 +127,7 @@ def _solve_dual(cost: Callable[[], Any]) -> Any:
 
 def probe_dual(kind: str, size: int) -> None:
     """The same for a coupled model."""
-    generate, small = {"denoising": (denoising, 96), "svm": (svm, 5000)}[kind]
+    generate, small = {"denoising": (denoising, 128), "svm": (svm, 5000)}[kind]
     _solve_dual(generate(small)[1])  # loads the kernels
     interpreter = _memory("VmRSS")
     data, cost = generate(size)

@@ -28,6 +28,7 @@ _PAGES = {
     "Figures": ("plot",),
     "Errors": ("errors",),
 }
+_FIRST = pm.Problem, pm.Minimize, pm.Maximize, pm.Variable, pm.Parameter, pm.ProxmodelError
 _RESULTS = SolverStats, State, SolutionPath, Comparison, Stepper  # returned, but not exported
 
 
@@ -47,7 +48,9 @@ def write_reference(folder: Path) -> None:
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
     mentioned = set(re.findall(r"(?:`|`[\w.]+\.)([a-zA-Z]\w*)(?=[`(])", manual))
     entries = defaultdict(list)
-    for name, thing in public_names().items():
+    named = public_names()
+    for name in sorted(named, key=lambda name: _rank(named[name])):
+        thing = named[name]
         entries[_page_of(thing)].append(_entry(name, thing, mentioned))
     entries["Results"].append("Calls return these. :doc:`/docs/api` lists their fields.")
     for result in _RESULTS:
@@ -63,6 +66,11 @@ def write_reference(folder: Path) -> None:
     index = "# Functions and classes\n\nThe docstring of each name in [the API](../docs/api.md)."
     index += "\n\n```{toctree}\n:maxdepth: 1\n" + "\n".join(names) + "\n```\n"
     (folder / "index.md").write_text(index, encoding="utf-8")
+
+
+def _rank(thing: object) -> int:
+    """A page starts with the class that it is about."""
+    return _FIRST.index(thing) if thing in _FIRST else len(_FIRST)
 
 
 def _page_of(thing: object) -> str:

@@ -1,4 +1,4 @@
-"""Every example and every Python block of the manual runs, and every relative link resolves."""
+"""The manual's examples and Python blocks run, its links resolve, and its figures are measured."""
 
 import re
 import runpy
@@ -10,6 +10,8 @@ from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
 import pytest
+
+from benchmarks import figures
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -91,3 +93,38 @@ def test_the_checks_see_indented_blocks_and_broken_links(tmp_path):
     )
     assert list(broken_links(page)) == ["#none", "gone.md"]
     assert python_blocks(page.read_text()) == ["\n" * 6 + "f[0](x)\n"]
+
+
+def test_every_study_has_a_table_and_every_table_one_place():
+    labels = re.findall(r"^<!-- figures: (.*) -->\n\n.", figures.manual(), re.M)
+    assert len(labels) == len(set(labels))
+    assert {label.split()[0] for label in labels} == {*figures.STUDIES, "headlines", "machine"}
+
+
+def test_the_readme_sums_up_the_tables():
+    assert figures.headlines() in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_tables_are_copied_only_from_a_study_that_finished(tmp_path, monkeypatch):
+    page, printed = tmp_path / "page.md", tmp_path / "general.md"
+    old = "<!-- figures: general 2 -->\n\nNot measured.\n\nProse.\n"
+    page.write_text(old)
+    monkeypatch.setattr(figures, "PAGES", [page])
+    monkeypatch.setattr(figures.store, "RESULTS", tmp_path)
+    printed.write_text("| a |\n")
+    assert not figures.copy_tables("general") and page.read_text() == old
+    printed.write_text("| a |\n\nA remark.\n| b |\n| \\1 |\n")
+    assert figures.copy_tables("general")
+    assert page.read_text() == old.replace("Not measured.", "| b |\n| \\1 |")
+
+
+@pytest.mark.parametrize(
+    ("cells", "summary"),
+    [
+        (["0.5", "8"], ["2", 1, "0.5"]),
+        (["≥ 1,000†", "1e-05"], ["≥ 0.1", 1, "1e-05"]),
+        (["4", "failed", "0.5"], ["1 failed", 2, "failed"]),
+    ],
+)
+def test_a_headline_hides_no_loss(cells, summary):
+    assert figures.summarise(cells) == summary

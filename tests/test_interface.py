@@ -157,6 +157,12 @@ Problem.compare(solver=None, **options)
 Problem.variables()
 Problem.parameters()
 Problem.is_dcp(dpp=False)
+Problem.backward()
+Problem.derivative()
+estimators.Classifier(loss='logistic', penalty='l1', constraints=None, alpha=1.0, fit_intercept=True, *, class_weight=None, l1_ratio=0.5, groups=None, penalty_weights=None, warm_start=False, solver='auto', tol=1e-08, max_iter=100000)
+estimators.ClassifierCV(loss='logistic', penalty='l1', constraints=None, alphas=100, fit_intercept=True, *, cv=None, eps=0.001, rule='min', class_weight=None, l1_ratio=0.5, groups=None, penalty_weights=None, solver='auto', tol=1e-08, max_iter=100000, n_jobs=None, verbose=False)
+estimators.Regressor(loss='squared', penalty='l1', constraints=None, alpha=1.0, fit_intercept=True, *, epsilon=1.35, quantile=0.5, l1_ratio=0.5, groups=None, penalty_weights=None, warm_start=False, solver='auto', tol=1e-08, max_iter=100000)
+estimators.RegressorCV(loss='squared', penalty='l1', constraints=None, alphas=100, fit_intercept=True, *, cv=None, eps=0.001, rule='min', epsilon=1.35, quantile=0.5, l1_ratio=0.5, groups=None, penalty_weights=None, solver='auto', tol=1e-08, max_iter=100000, n_jobs=None, verbose=False)
 MetricRule.update(s, y, metric)
 SmoothAtom.value(z)
 SmoothAtom.gradient(z)
@@ -183,17 +189,33 @@ MOREAU MOSEK MPAX NAG OSQP PDCS PDLP PIQP PROXQP QOCO QPALM ROBUST_KKTSOLVER RUS
 SCIP SCIPY SCIPY_CANON_BACKEND SCS SDPA UNO XPRESS
 """
 
+ATTRIBUTES = """nonneg pos nonpos neg bounds symmetric PSD NSD diag sparsity complex imag hermitian
+    integer boolean"""
+LEAF = """gradient delta attributes bounds get_bounds project project_and_assign sparse_idx
+    value_sparse is_pos is_neg is_diag"""
 MEMBERS = {
-    "Problem": "status value solver_stats objective constraints var_dict param_dict",
+    "Problem": """status value solver_stats objective constraints var_dict param_dict constants
+        atoms size_metrics compilation_time is_dpp is_lp is_qp is_dgp is_dqcp is_mixed_integer""",
     "expression": """value shape size ndim T curvature sign name variables parameters is_dcp
         is_convex is_concave is_affine is_constant is_nonneg is_nonpos sum mean max min reshape
-        flatten cumsum trace""",
-    "constraint": "dual_value violation residual value shape args is_dcp",
+        flatten cumsum trace H id label set_label constants atoms is_dpp is_dgp is_dqcp is_real
+        is_imag is_complex is_symmetric is_hermitian is_skew_symmetric is_psd is_nsd is_pwl
+        is_quadratic is_qpwa std var ptp""",
+    "variable": LEAF,
+    "parameter": LEAF,
+    "objective": "expr value id label set_label variables parameters constants atoms is_dcp is_dpp",
+    "constraint": """dual_value violation residual value shape args is_dcp id constr_id ndim name
+        label set_label variables parameters constants atoms is_dpp""",
+    "cone": "parts dual_value residual",
+    "block": "function index",
+    "error": """DCPError DataError ParameterError ProxmodelError ShapeError SolverError
+        UnsupportedError""",
+    "stepper": "save",
     "form": "smooth blocks coupled is_separable",
     "stats": "solver_name setup_time solve_time num_iters residual gap history extra_stats",
     "record": "iteration objective residual seconds",
     "state": """iteration x objective residual previous gradient metric backtracks gradient_step
-        bb1 bb2""",
+        bb1 bb2 dual""",
     "path": "parameter values solutions objectives statuses",
 }
 
@@ -215,17 +237,44 @@ def test_signatures(call):
 def test_nothing_else_is_exported():
     calls = {call.partition("(")[0] for call in CALLS}
     assert set(pm.__all__) == {name for name in calls if "." not in name} | set(NAMES.split())
-    assert {f"plot.{name}" for name in pm.plot.__all__} <= calls
+    for module in ("plot", "estimators"):
+        assert {f"{module}.{name}" for name in getattr(pm, module).__all__} <= calls
 
 
 def test_members():
     weight = pm.Parameter(nonneg=True, value=20.0)
     problem, x = lasso(weight=weight)
     state, path = next(problem.iterate()), problem.path(weight, [20.0])
-    stats = problem.solver_stats
-    objects = [problem, x + 1, x >= 0, problem.canonicalize(), stats, stats.history[0], state, path]
-    for thing, members in zip(objects, MEMBERS.values(), strict=True):
-        assert [name for name in members.split() if not hasattr(thing, name)] == []
+    stats, form = problem.solver_stats, problem.canonicalize()
+    plane = pm.Problem(pm.Minimize(pm.sum_squares(pm.Variable(2) - 1)))
+    objects = {
+        "Problem": problem,
+        "expression": x + 1,
+        "variable": x,
+        "parameter": weight,
+        "objective": problem.objective,
+        "constraint": x >= 0,
+        "cone": pm.SOC(x[0], x[1:]),
+        "block": form.blocks[0],
+        "error": pm.error,
+        "stepper": pm.plot.stepper(plane, [3, 2], solvers=["dbb"], mu=[1.0]),
+        "form": form,
+        "stats": stats,
+        "record": stats.history[0],
+        "state": state,
+        "path": path,
+    }
+    for kind, members in MEMBERS.items():
+        assert [name for name in members.split() if name not in dir(objects[kind])] == []
+    assert set(ATTRIBUTES.split()) <= set(weight.attributes)
+
+
+def test_every_name_on_the_api_page_is_pinned():
+    page = (DOCS / "api.md").read_text("utf-8")
+    listed = set(re.findall(r"[ |]`(?:\w+\.)?([A-Za-z]\w*)[`(]", page))
+    pinned = " ".join([*CALLS, NAMES, ATTRIBUTES, *MEMBERS, *MEMBERS.values()])
+    builtins = {"ValueError", "NotImplementedError"}
+    assert listed - set(re.findall(r"\w+", pinned)) == builtins
 
 
 @pytest.mark.parametrize("name", sorted(set(pm.__all__) - set(solver_names.__all__)))

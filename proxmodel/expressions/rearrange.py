@@ -88,6 +88,13 @@ class Index(Rearrange):
         rows, columns = (np.broadcast_to(grid, matrix.shape)[self.key] for grid in grids)
         return as_dense(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
+    def linear_map(self, values: Sequence[Any]) -> LinOp:
+        arg, key = self.args[0], self.key
+        key = key[0] if isinstance(key, tuple) and len(key) == 1 else key
+        if arg.ndim == 1 and isinstance(key, slice) and (run := range(arg.size)[key]).step == 1:
+            return Gather.window(run.start, run.start + len(run), arg.size)  # stores no index
+        return super().linear_map(values)
+
     def show(self, printer: Printer) -> str:
         base, key = printer(self.args[0], TIGHT), show_key(self.key)
         return f"{{{base}}}_{{{printer.name(key)}}}" if printer.latex else f"{base}[{key}]"

@@ -87,7 +87,8 @@ class _Term:
         for mine, given in ((self.y, y), (self.step, step), (self.shift, shift)):
             mine[table.slots] = given
         self.ahead, self.factors = self.y.copy(), np.empty(len(table.radii))
-        vectors = self.step, self.shift, self.y, self.ahead, self.trial, self.factors
+        by_rank = self.trial.reshape(-1, len(table.radii) or 1)
+        vectors = self.step, self.shift, self.y, self.ahead, self.trial, by_rank, self.factors
         self.arrays = (*table[1:], *vectors)
 
 
@@ -122,7 +123,7 @@ class CompiledSteps:
     def take(self, count: int) -> Array:
         """That many steps, and the multipliers after them."""
         rest, x, force = self._dual.rest, self._x, self._force
-        respond, step = compiled(_respond), compiled(_step)
+        respond, step = compiled(_respond, True), compiled(_step, True)
         for left in reversed(range(count)):
             self._age = age = self._age + 1
             if not left:
@@ -149,7 +150,8 @@ def _respond(
         x[c] = centre[c] - give[c] * force[c]
         force[c] = 0.0
     for c in range(limits.shape[1]):
-        x[c] = min(max(x[c], limits[0, c]), limits[1, c])
+        x[c] = limits[0, c] if x[c] < limits[0, c] else x[c]
+        x[c] = limits[1, c] if x[c] > limits[1, c] else x[c]
     for c in range(len(x)):
         mean[c] += share * (x[c] - mean[c])
 
@@ -165,6 +167,7 @@ def _step(
     y: Any,
     ahead: Any,
     trial: Any,
+    by_rank: Any,
     factors: Any,
     x: Any,
     force: Any,
@@ -180,16 +183,17 @@ def _step(
     for i in range(size):
         trial[i] = ahead[i] + step[i] * trial[i]
     for i in range(len(lower)):
-        trial[i] = min(max(trial[i], lower[i]), upper[i])
-    if blocks:
-        by_rank = trial.reshape((size // blocks, blocks))
+        trial[i] = lower[i] if trial[i] < lower[i] else trial[i]
+        trial[i] = upper[i] if trial[i] > upper[i] else trial[i]
+    if blocks:  # `by_rank` is `trial`, with a column for each block
         for j in range(blocks):
             factors[j] = 1e-300  # so that a block of zeros divides by something
         for rank in range(len(by_rank)):
             for j in range(blocks):
                 factors[j] += by_rank[rank, j] * by_rank[rank, j]
         for j in range(blocks):
-            factors[j] = min(radii[j] / np.sqrt(factors[j]), 1.0)
+            factor = radii[j] / np.sqrt(factors[j])
+            factors[j] = factor if factor < 1 else 1.0
         for rank in range(len(by_rank)):
             for j in range(blocks):
                 by_rank[rank, j] *= factors[j]

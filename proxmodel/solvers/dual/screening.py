@@ -49,17 +49,20 @@ class Screened:
 
 def doubtful(dual: Dual, pair: Pair, count: int) -> Array:
     """Mask of the rows that are free or want to move, and of `count` more that nearly do."""
-    stairs, y = [block.function.stairs() for block in dual.g.blocks], pair.y
-    room = np.full(dual.size, np.inf)  # how much more force each multiplier would take to move
-    for own, span in zip(stairs, dual.spans, strict=True):
-        assert own is not None
-        for side, is_past, end in (
-            (-1, y[span] > own.kinks, own.lower),
-            (1, y[span] >= own.kinks, own.upper),
-        ):
-            slope = np.take_along_axis(own.slopes, is_past.sum(0)[None], 0)[0]
-            spare = np.where(y[span] == end, np.inf, side * (slope - pair.z[span]))
-            room[span] = np.minimum(room[span], spare)
-    room /= np.sqrt(dual.metric(pair.x))
+    room = spare_force(dual, pair.y, pair.z) / np.sqrt(dual.metric(pair.x))
     count = min(count + int((room <= 0).sum()), dual.size - 1)
     return room <= np.partition(room, count)[count]
+
+
+def spare_force(dual: Dual, y: Array, z: Array) -> Array:
+    """How much more force than z each multiplier would take to move."""
+    rooms = []
+    for block, span in zip(dual.g.blocks, dual.spans, strict=True):
+        stairs, own, force = block.function.stairs(), y[span], z[span]
+        assert stairs is not None
+        below = above = stairs.slopes[0]
+        for kink, slope in zip(stairs.kinks, stairs.slopes[1:], strict=True):
+            below, above = np.where(own > kink, slope, below), np.where(own >= kink, slope, above)
+        down = np.where(own > stairs.lower, force - below, np.inf)
+        rooms.append(np.minimum(down, np.where(own < stairs.upper, above - force, np.inf)))
+    return np.concatenate(rooms)

@@ -8,25 +8,28 @@ Entries without curvature are lent some, around a centre that follows them.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxmodel.composite import Stairs
 from proxmodel.jit import compiled
-from proxmodel.linops import Array, Gather, LinOp, Matrix
+from proxmodel.linops import Array, Gather, LinOp, Matrix, from_matrix
 from proxmodel.linops.lazy import Product, Sum
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.dual.problem import Dual, Pair
 from proxmodel.solvers.dual.progress import LONGEST, Progress, Stride
 from proxmodel.solvers.dual.rest import joined_stairs
-from proxmodel.solvers.dual.sweep_kernels import VISIT, restless_rows, row_stiffness, sweep_rows
+from proxmodel.solvers.dual.screening import spare_force
+from proxmodel.solvers.dual.sweep_kernels import VISIT, shuffle, sweep_rows
 
 _ENTRY = 2e-9  # seconds for each nonzero that a step reads
+_CALL = 6e-6  # seconds to start a sweep, however few rows it has
 _USUAL_SWEEPS = 30
 _PASSES = 6  # the work between two looks at the gap, in sweeps of every row
 _DEEPEST, _SHALLOWEST = 0.02, 0.3  # shares of their violation to which the active rows are solved
 _FIRST = 0.1  # the same, before anything is known of the gap
+_DEAF = 0.01  # rows that move by less than this share of an imbalance cannot mend it
 _COOLING = 3.0  # the factor by which the ridge weakens from one copy of the problem to the next
 
 
@@ -53,24 +56,27 @@ class Rows(NamedTuple):
     """Row i of K is scaleᵢ · values[startᵢ:stopᵢ], on the `columns` there or else on all."""
 
     values: Array
-    columns: Array
+    columns: Array | None
     start: Array
     stop: Array
     scale: Array
     entries: Array  # the entry of x that each column reads
+    stiffness: Array  # Σⱼ Kᵢⱼ² giveⱼ
 
 
-def rows_of(operator: LinOp, wanted: Array) -> Rows:
-    """The operator's rows on at least the `wanted` entries, sharing the user's data if they can."""
-    matrix, picks, scale, entries = _peeled(operator, wanted)
+def rows_of(operator: LinOp, give: Array) -> Rows:
+    """The operator's rows on at least the entries that give. They may share the user's data."""
+    matrix, picks, scale, entries = _peeled(operator, np.flatnonzero(give))
     if isinstance(matrix, np.ndarray):
-        values, columns = np.ascontiguousarray(matrix).ravel(), np.zeros(0, np.uint32)
-        ends = np.arange(len(matrix) + 1) * matrix.shape[1]
+        matrix = np.ascontiguousarray(matrix)
+        values, columns = matrix.ravel(), None
+        ends = np.arange(len(matrix) + 1, dtype=np.uint64) * np.uint64(matrix.shape[1])
     else:
         matrix = matrix.tocsr()
-        values, ends = matrix.data, matrix.indptr.astype(np.intp)
+        values, ends = matrix.data, matrix.indptr.astype(np.uint64)
         columns = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-    return Rows(values, columns, ends[picks], ends[picks + 1], scale, entries)
+    stiffness = from_matrix(matrix).row_squares(give[entries])[picks] * scale**2
+    return Rows(values, columns, ends[picks], ends[picks + 1], scale, entries, stiffness)
 
 
 def _peeled(operator: LinOp, wanted: Array) -> tuple[Matrix, Array, Array, Array]:
@@ -111,16 +117,16 @@ class _Sweeper:
 
     def __init__(self, dual: Dual, y: Array) -> None:
         self.dual, rest = dual, dual.rest
-        self.rows = rows = rows_of(dual.operator, np.flatnonzero(rest.give))
-        give = rest.give[rows.entries]
-        self.give = give[:1] if len(give) and (give == give[0]).all() else give
-        dual.constant_stiffness = stiffness = np.empty(dual.size)  # spares it a copy of the data
-        compiled(row_stiffness)(*_frozen(*rows[:5], self.give), stiffness)
-        self.lent, self.stiffness = dual.lent_give(stiffness), dual.metric(rest.centre)
-        self.limits, self.blocks = (
-            _table(dual.g, np.arange(dual.size)),
-            _table(rest.g, rows.entries),
-        )
+        self.rows = rows = rows_of(dual.operator, rest.give)
+        gives = rest.give[rows.entries]
+        is_even = len(gives) and (gives == gives[0]).all()
+        self.give, self.gives = (float(gives[0]), None) if is_even else (1.0, gives)
+        dual.constant_stiffness = rows.stiffness
+        self.lent, self.stiffness = dual.lent_give(rows.stiffness), dual.metric(rest.centre)
+        limits = _table(dual.g, np.arange(dual.size))
+        assert limits is not None
+        self.limits, self.blocks = limits, _table(rest.g, rows.entries)
+        self._order, self._visits = np.empty((2, dual.size), np.intp)
         self.y = dual.g.domain.prox(y, self.stiffness).copy()
         self.held = np.zeros(len(dual.flat))  # the centres of the flat entries
         if y.any() and len(dual.flat):
@@ -134,11 +140,12 @@ class _Sweeper:
         t = give_share * dual.operator.rmatvec(y) if y.any() else np.zeros(rest.size)
         self.x, self.excess = rest.response(t), dual.normals @ y + rest.cost[dual.flat]
         self.aims = (rest.centre - rest.give * t)[entries]  # where x would be without its blocks
-        self.point = self.x[entries] if len(self.blocks) else self.aims
+        self.point = self.x[entries] if self.blocks is not None else self.aims
         self.active, self.margin = np.arange(dual.size), np.inf
-        stiffness, give, lent = (give_share * v for v in (self.stiffness, self.give, self.lent))
-        by_row, by_column = (dual.offset, stiffness, self.limits), (give, self.blocks)
-        self._fixed = _frozen(*self.rows[:5], *by_row, *by_column, dual.normals.T, lent)
+        self._lent, normals = give_share * self.lent, dual.normals.T if len(dual.flat) else None
+        by_row = _frozen(*self.rows[:5], dual.offset, give_share * self.stiffness, self.limits)
+        by_column = _frozen(self.gives, self.blocks, normals, self._lent)
+        self._fixed = *by_row, give_share * self.give, *by_column
 
     def anneal(self, progress: Progress) -> float:
         """A start from copies of the problem with a stronger ridge. Returns the sweeps it took.
@@ -163,9 +170,27 @@ class _Sweeper:
         """Cut the active rows' violation to that share. The work is counted in sweeps of all."""
         whole = sweep_seconds(self.dual) / _ENTRY
         state = self.y, self.aims, self.point, self.held, self.excess
-        plan = self.active, share, self.margin, most * whole, self.seed
-        work, self.margin = compiled(sweep_rows)(*self._fixed, *state, *plan)
-        return float(work / whole)
+        mix, sweep = compiled(shuffle, True), compiled(sweep_rows, True)
+        active, visits, count, work, first = self.active, self._visits, len(self.active), 0.0, 0.0
+        for _ in range(int(LONGEST / _CALL)):
+            mix(active, count, self._order, visits, self.seed)
+            plan = active, visits, count, self.margin
+            count, spent, total, largest = sweep(*self._fixed, *state, *plan)
+            imbalance = self._recentre() if len(self.held) else 0.0
+            work, self.margin = work + spent, max(largest, imbalance)
+            first = first or total + imbalance
+            if work >= most * whole:
+                break
+            # If the rows that are left no longer answer an imbalance, others have to come back.
+            if not total + imbalance > share * first or total < _DEAF * imbalance:
+                break
+        self.active = active[:count]
+        return work / whole
+
+    def _recentre(self) -> float:
+        """Move the centres of the flat entries, and return the imbalance of their equations."""
+        self.held -= self._lent * self.excess
+        return float(np.abs(self.excess) @ np.sqrt(self._lent))
 
     def pair(self) -> Pair:
         """Where the sweeps stand."""
@@ -176,22 +201,24 @@ class _Sweeper:
 
     def wake(self, z: Array) -> None:
         """Make active every row that is near moving, given the rows' values."""
-        self.active = compiled(restless_rows)(self.limits, self.y, z, self.stiffness, self.margin)
+        spare = spare_force(self.dual, self.y, z)
+        self.active = np.flatnonzero(spare < self.margin * np.sqrt(self.stiffness))
 
 
-def _frozen(*arrays: Array) -> list[Array]:
+def _frozen(*arrays: Any) -> list[Array | None]:
     """Contiguous, read-only views. The compiler would start again for each other kind of array."""
-    views = [np.ascontiguousarray(array).view() for array in arrays]
+    views = [None if array is None else np.ascontiguousarray(array).view() for array in arrays]
     for view in views:
-        view.flags.writeable = False
+        if view is not None:
+            view.flags.writeable = False
     return views
 
 
-def _table(g: Separable, index: Array) -> Array:
+def _table(g: Separable, index: Array) -> Array | None:
     """A row for each entry: its bounds, its first slope, then each kink and the slope after it."""
     stairs: Stairs | None = joined_stairs(g, index)
     if stairs is None:
-        return np.zeros((0, 5))
+        return None
     columns = [stairs.lower, stairs.upper, stairs.slopes[0]]
     for kink, slope in zip(stairs.kinks, stairs.slopes[1:], strict=True):
         columns += [kink, slope]

@@ -152,8 +152,11 @@ def _time_peers(
             remembered = known.get("tol") if "seconds" in known else None
             tol, run = contest.tune(peer, remembered or peer.first_tol, cap, not remembered)
             # Repeats are spared only for a slow peer that cannot set the ratio.
-            once = run.seconds > max(1.0, 1.2 * fastest)
-            new[peer.name] = timing = contest.time(peer, tol, cap, once)
+            slow = max(1.0, 1.2 * fastest)
+            timing = contest.time(peer, tol, cap, once=run.seconds > slow)
+            if timing.get("runs") == 1 and timing["seconds"] <= slow:  # it was only compiling
+                timing = contest.time(peer, tol, cap)
+            new[peer.name] = timing
             if timing.get("seconds", 0) > cap and timing["seconds"] > fastest:
                 timing["cap"] = cap  # it overran on its allowance for compiling
             if store.is_accurate(timing, contest.judge.best):

@@ -24,7 +24,7 @@ from benchmarks.peers import Solver
 
 ROOT = Path(__file__).parent.parent
 PAUSE = 0.15  # idle BLAS and OpenMP threads spin for about 0.1 s
-COMPILE_SECONDS = {"skglm": 15.0, "proxmodel": 60.0}  # granted on top of the cap
+COMPILE_SECONDS = {"skglm": 20.0, "proxmodel": 60.0}  # granted on top of the cap
 MODULES = {
     "liblinear": "sklearn.linear_model",
     "scikit-learn": "sklearn.linear_model",

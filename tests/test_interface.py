@@ -266,7 +266,12 @@ def test_members():
     }
     for kind, members in MEMBERS.items():
         assert [name for name in members.split() if name not in dir(objects[kind])] == []
-    assert set(ATTRIBUTES.split()) <= set(weight.attributes)
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES.split())
+def test_attributes(name):
+    setting = {"bounds": [0, 1], "sparsity": ([0], [1])}.get(name, True)
+    assert pm.Parameter((2, 2), **{name: setting}).attributes[name]
 
 
 def test_every_name_on_the_api_page_is_pinned():

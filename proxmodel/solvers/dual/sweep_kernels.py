@@ -88,7 +88,7 @@ def sweep_rows(
             own = 1.0 if gives is None else gives[column]
             aims[column] -= change * own * values[begin + k]
             if blocks is not None:
-                x[column] = _prox(blocks, column, aims[column], give * own)
+                x[column] = _prox(blocks, np.intp(column), aims[column], give * own)
     kept = 0
     for k in range(count):
         active[kept] = active[k]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import builtins
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,7 @@ class Sum(Affine):
 @builds("sum")
 def sum(expr: Any, axis: Any = None, keepdims: bool = False) -> Expression:
     """Σ xᵢ, over all entries or along `axis`. A list of expressions is added term by term."""
+    expr = list(expr) if isinstance(expr, Iterator) else expr
     if isinstance(expr, list) and any(isinstance(item, Expression) for item in expr):
         return as_expression(builtins.sum(expr))
     return Sum(as_expression(expr), axis, keepdims)

@@ -134,3 +134,8 @@ def test_a_long_convolution_is_applied_by_fft():
     operator = e.linear_map([kernel, None])
     np.testing.assert_allclose(operator.matvec(v), np.convolve(kernel, v), atol=1e-9)
     np.testing.assert_allclose(operator.rmatvec(w), np.correlate(w, kernel), atol=1e-9)
+
+
+def test_sum_takes_a_generator_of_expressions():
+    x = pm.Variable(3, value=np.array([1.0, 2.0, 4.0]))
+    assert pm.sum(x[i] for i in range(3)).value == 7

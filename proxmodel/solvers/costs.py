@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxmodel.composite import Composite
+from proxmodel.composite import Composite, Function
 from proxmodel.cones import NoConeForm
 from proxmodel.linalg.fill import dense_core
 from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
@@ -26,6 +26,8 @@ _ENGINE_ENTRY, _ENGINE_ROW = 4e-8, 5e-7  # a step's cost for each nonzero and ea
 _NEWTON_STEP, _NEWTON_ROW = 1.5e-3, 1e-6  # the same for the multipliers, which run in Python
 _GRADIENT_STEP, _PRODUCT = 1e-5, 5e-10  # a step on a working set, and each entry that it reads
 _ROOT_SEARCH, _VECTORISED = 1e-2, 1000  # a step's projections on a curved set of this many rows
+_SEARCH, _SEARCH_ENTRY = 1e-4, 1.5e-7  # a prox that sorts or seeks a root; for each of its entries
+_MANY_BLOCKS = 3  # times that, if it does so on several blocks at once
 _PRODUCTS = 50  # that a Newton step takes with a Jacobian that is not written out
 _WHOLE = 10  # the order up to which a semidefinite cone is cheap in any case
 
@@ -126,7 +128,17 @@ class Costs:
     @property
     def gradient_step(self) -> float:
         """One step on a working set."""
-        return _GRADIENT_STEP + _PRODUCT * min(self._entries, self.problem.size**2)
+        proxes = sum(_search_seconds(block.function) for block in self.problem.blocks)
+        return _GRADIENT_STEP + _PRODUCT * min(self._entries, self.problem.size**2) + proxes
+
+
+def _search_seconds(function: Function) -> float:
+    """A prox that is no formula, and so runs outside the compiled steps."""
+    if function.labels is None or function.kernel_form() is not None:
+        return 0.0
+    return (_SEARCH + _SEARCH_ENTRY * function.size) * (
+        _MANY_BLOCKS if function.labels.any() else 1
+    )
 
 
 def _gram_flops(operator: LinOp) -> float:

@@ -16,6 +16,7 @@ from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.logarithmic import NegLog
 from proxmodel.functions.order import L1Ball, MaxAbs, SumLargest
 from proxmodel.functions.piecewise import Piecewise
+from proxmodel.linalg.graded import graded_eigh
 from proxmodel.linalg.partial_svd import leading_triplets, singular_values
 from proxmodel.linops import Array, Gather, Implicit, Symmetric
 
@@ -142,7 +143,7 @@ class OfEigenvalues(Spectral):
         if not np.isfinite(v).all():
             return np.full(self.size, np.nan)
         symmetric = self._symmetric(v)
-        spectrum, vectors = np.linalg.eigh(symmetric)
+        spectrum, vectors = graded_eigh(symmetric)
         shrunk = self._shrink(spectrum, u)
         if (shrunk == spectrum).all():
             return v
@@ -151,7 +152,7 @@ class OfEigenvalues(Spectral):
         ).ravel()
 
     def prox_jacobian(self, v: Array, u: Array, p: Array) -> Symmetric:
-        spectrum, vectors = np.linalg.eigh(self._symmetric(v))
+        spectrum, vectors = graded_eigh(self._symmetric(v))
         _, jacobian, divided = self._derivatives(spectrum, u)
 
         def product(h: Array) -> Array:
@@ -306,6 +307,10 @@ class NegLogDet(OfEigenvalues):
         except np.linalg.LinAlgError:
             return np.array([np.inf])
         return np.array([2 * self.inner.value(pivots)])
+
+    def conjugate(self, s: Array) -> float:
+        weight = self.inner.weights[0]
+        return self.value(-s / weight) - weight * self.shape[0]
 
     def _inverse(self, z: Array) -> Array:
         try:

@@ -28,8 +28,8 @@ def least_norm(matrix: Matrix, rhs: Array, faintest: float) -> Array:
     data = np.concatenate([values, values, np.repeat([faintest, -faintest], [size, height])])
     where = np.concatenate([rows, entries.col, every]), np.concatenate([entries.col, rows, every])
     v = np.zeros(size)
-    try:
-        factor = splu(sp.csc_array((data, where)))
+    try:  # the default ordering plans for MᵀM, which one long row of M fills in
+        factor = splu(sp.csc_array((data, where)), permc_spec="MMD_AT_PLUS_A")
     except RuntimeError:  # singular to rounding
         return v
     for _ in range(_REFINEMENTS):

@@ -19,7 +19,7 @@ _EDGE = 1e-100  # an offset this small only marks the edge of an open domain
 _NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
 _SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
 _TIGHT = 3.0  # e-folds
-_ACCURACY, _MAX_STEPS = 0.1, 60  # of the fit, in e-folds; sizes need only be roughly right
+_ACCURACY, _MAX_STEPS = 1.0, 60  # of the fit, in e-folds; sizes need only be roughly right
 _MAX_REFITS, _PASSES = 4, 3
 _WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
 
@@ -139,8 +139,10 @@ def _fit(pattern: Coordinates, logs: Array, units: Units) -> tuple[Array, Array]
     totals = np.bincount(rows, weights * logs, height)
     rhs = np.concatenate([-np.bincount(columns, weights * logs, width), units.gather(totals)])
     fit = np.zeros(len(rhs))
-    if (worst := np.abs(rhs * inverse).max(initial=0.0)) > _ACCURACY:
-        fit = conjugate_gradient(normal, rhs, inverse.__mul__, _ACCURACY / worst, _MAX_STEPS)[0]
+    # One entry may be all that ties a large block to the rest. It then takes up the sum of the
+    # block's residuals, so that sum must be small, and not only each. Cauchy-Schwarz bounds it.
+    if (total := np.sqrt(diagonal.sum() * (rhs**2 @ inverse))) > _ACCURACY:
+        fit = conjugate_gradient(normal, rhs, inverse.__mul__, _ACCURACY / total, _MAX_STEPS)[0]
     return _levelled(pattern, logs, fit[: width - 1], units.spread(fit[width:]))
 
 

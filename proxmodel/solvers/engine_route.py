@@ -19,7 +19,7 @@ from proxmodel.solvers.interior_point.no_optimum import NoOptimum
 from proxmodel.solvers.interior_point.program import Program
 from proxmodel.solvers.interior_point.scaled import Scaled
 from proxmodel.solvers.interior_point.scaling import fitted_scaling, given_scaling, scaling_at
-from proxmodel.solvers.interior_point.states import Attempt, engine_states
+from proxmodel.solvers.interior_point.states import Attempt, engine_states, is_tight
 from proxmodel.solvers.monitor import Budget, States
 from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.workspace import Workspace
@@ -88,10 +88,12 @@ class EngineRoute:
         if verdict.finding == "optimal" and (errors := verdict.errors) is not None:
             error = errors.gap + errors.imbalance
             # It passed as zero beside its terms, but is plainly not, so more digits are to be had.
-            if self.judge.tol * errors.scale < error < NEARLY * errors.scale:
+            is_vague = self.judge.tol * errors.scale < error < NEARLY * errors.scale
+            if is_vague or is_tight(verdict, self.judge.tol):
                 self.budget.begin("Newton polish")
                 polished = yield from polish_states(self.judge, verdict, self.budget)
-                return polished if polished.finding == "optimal" else verdict
+                is_better = is_vague or not is_tight(polished, self.judge.tol)
+                return polished if polished.finding == "optimal" and is_better else verdict
         return verdict
 
     def _search(self, search: NoOptimum) -> States:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.errors import ShapeError
-from proxmodel.expressions import Expression, Parameter, Variable
+from proxmodel.expressions import Parameter, Variable
 from proxmodel.expressions.arithmetic import Multiply
+from proxmodel.expressions.attributes import read_companion
 from proxmodel.expressions.complex_parts import part_of
-from proxmodel.expressions.data import Data, as_dense, ingest_complex
+from proxmodel.expressions.data import Data
 from proxmodel.expressions.pairs import Pair, StackedPair
 from proxmodel.expressions.rearrange import take
 from proxmodel.linops import Array
@@ -47,7 +47,9 @@ class StandIn(Variable):
     @property
     def gradient(self) -> Array:  # type: ignore[override]
         is_unset = self.owner.gradient is None
-        return self.pack(np.ones(self.owner.shape) if is_unset else _read(self.owner, "gradient"))
+        return self.pack(
+            np.ones(self.owner.shape) if is_unset else read_companion(self.owner, "gradient")
+        )
 
     @property
     def delta(self) -> Any:
@@ -140,12 +142,4 @@ class ParameterPart(Parameter):
     @property
     def delta(self) -> Any:  # type: ignore[override]
         is_unset = self.owner.delta is None
-        return None if is_unset else part_of(_read(self.owner, "delta"), self.unit)
-
-
-def _read(leaf: Expression, attribute: str) -> Array:
-    role = f"The {attribute} of {leaf}"
-    value = as_dense(ingest_complex(getattr(leaf, attribute), role).value)
-    if value.shape not in ((), leaf.shape):
-        raise ShapeError(f"{role} has shape {value.shape}, but must have {leaf.shape}.")
-    return np.broadcast_to(value, leaf.shape)
+        return None if is_unset else part_of(read_companion(self.owner, "delta"), self.unit)

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from proxmodel.derivatives.sensitivity import Sensitivity
-from proxmodel.errors import ProxmodelWarning, ShapeError
+from proxmodel.errors import ProxmodelWarning
 from proxmodel.expressions import Parameter, Variable
-from proxmodel.expressions.data import as_dense, ingest
-from proxmodel.linops import Array
+from proxmodel.expressions.attributes import read_companion
 
 
 def fill_gradients(
     sensitivity: Sensitivity, variables: Sequence[Variable], parameters: Sequence[Parameter]
 ) -> None:
     """Set each parameter's `gradient`, from the variables' (ones, where they have none)."""
-    given = {x: np.ones(x.shape) if x.gradient is None else _read(x, "gradient") for x in variables}
+    given = {
+        x: np.ones(x.shape) if x.gradient is None else read_companion(x, "gradient")
+        for x in variables
+    }
     for parameter, gradient in sensitivity.backward(given, parameters).items():
         parameter.gradient = ((gradient + gradient.T) / 2 if parameter.symmetric else gradient)[()]
     if not sensitivity.is_exact:
@@ -30,19 +31,13 @@ def fill_deltas(
     sensitivity: Sensitivity, variables: Sequence[Variable], parameters: Sequence[Parameter]
 ) -> None:
     """Set each variable's `delta`, from the parameters' (zero, where they have none)."""
-    moves = sensitivity.forward({p: _read(p, "delta") for p in parameters if p.delta is not None})
+    moves = sensitivity.forward(
+        {p: read_companion(p, "delta") for p in parameters if p.delta is not None}
+    )
     for variable in variables:
         variable.delta = moves.get(variable, np.zeros(variable.shape))[()]
     if not sensitivity.is_exact:
         _warn("The solution jumps, or leaves its active constraints, along these deltas")
-
-
-def _read(leaf: Any, attribute: str) -> Array:
-    role = f"The {attribute} of {leaf}"
-    value = as_dense(ingest(getattr(leaf, attribute), role).value)
-    if value.shape not in ((), leaf.shape):
-        raise ShapeError(f"{role} has shape {value.shape}, but must have {leaf.shape}.")
-    return np.broadcast_to(value, leaf.shape)
 
 
 def _warn(cause: str) -> None:

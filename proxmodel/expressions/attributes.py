@@ -9,7 +9,14 @@ import scipy.sparse as sp
 
 from proxmodel.errors import DataError, ShapeError, UnsupportedError
 from proxmodel.expressions.base import NONNEG, NONPOS, Expression, Shape, as_expression
-from proxmodel.expressions.data import Data, as_dense, is_finite, is_operator
+from proxmodel.expressions.data import (
+    Data,
+    as_dense,
+    ingest,
+    ingest_complex,
+    is_finite,
+    is_operator,
+)
 from proxmodel.expressions.definite import extreme_eigenvalues, is_semidefinite, symmetric_part
 from proxmodel.expressions.real_form import real_form
 from proxmodel.linops import Array
@@ -19,6 +26,7 @@ _WHOLE = ("integer", "boolean")
 _ORDERED = ("nonneg", "nonpos", "pos", "neg", "bounds", *_WHOLE)  # these need real numbers
 COMPLEX_ATTRIBUTES = ("complex", "imag", "hermitian")
 _KNOWN = frozenset(("diag", "sparsity", *_ORDERED, *_SYMMETRIC, *COMPLEX_ATTRIBUTES))
+_NAMES_OF_BOUNDS = ("lb", "ub", "lower", "upper", "lowBound", "upBound")  # in other languages
 
 # How far CVXPY lets a value miss. Such a value is accepted, and moved onto its set.
 _ENTRY_SLACK = 1e-10
@@ -33,6 +41,9 @@ class Attributes(dict[str, Any]):
         """Those that are switched on. A flag may be any kind of boolean, or 0 or 1."""
         attributes = cls()
         for key, value in given.items():
+            if key not in _KNOWN:  # even one that is off: lb=0 would be a bound that is not there
+                hint = " For limits, write bounds=[lower, upper]." * (key in _NAMES_OF_BOUNDS)
+                raise DataError(f"{key!r} is not an attribute.{hint} Choose from {sorted(_KNOWN)}.")
             value = bool(value) if isinstance(value, int | np.bool_ | np.integer) else value
             if value is not None and value is not False:
                 attributes[key] = value
@@ -98,8 +109,6 @@ def check_declaration(leaf: Any) -> None:
                 f"{leaf} is declared {key}, which proxmodel does not support. "
                 "It solves convex models of continuous variables; CVXPY has the rest."
             )
-        if key not in _KNOWN:
-            raise DataError(f"{key!r} is not an attribute. Choose from {sorted(_KNOWN)}.")
     if attributes.is_complex:
         _check_complex(leaf)
     if attributes.symmetric + ("diag" in attributes) + ("sparsity" in attributes) > 1:
@@ -315,3 +324,12 @@ def _conforming_matrix(attributes: Attributes, matrix: Any, epsilon: float, role
             raise DataError(f"{role} must be {cone}, but has the eigenvalue {worst:.3g}.")
         matrix = half = sign * _nearest_semidefinite(sign * as_dense(half))
     return matrix
+
+
+def read_companion(leaf: Expression, name: str) -> Array:
+    """The `gradient` or `delta` that the user gave a leaf, checked and in the leaf's shape."""
+    role, check = f"The {name} of {leaf}", ingest if leaf.is_real() else ingest_complex
+    value = as_dense(check(getattr(leaf, name), role).value)
+    if value.shape not in ((), leaf.shape):
+        raise ShapeError(f"{role} has shape {value.shape}, but must have {leaf.shape}.")
+    return np.broadcast_to(value, leaf.shape)

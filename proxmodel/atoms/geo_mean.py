@@ -33,6 +33,7 @@ class GeoMean(Reduction):
     title, bend, slope, range_signs = "geo_mean", -1, INCREASING, NONNEG
     is_reduction = False  # its weights go with the order of the entries, which must be kept
     formula = Formula("N(x) = Π xᵢ^aᵢ, for a = p/Σp", r"\prod_i x_i^{a_i}")
+    prox_text = "the root zᵢ > 0 of uᵢ(zᵢ − vᵢ)zᵢ = w aᵢ r, with r such that N(z) = r"
     examples = ("geo_mean(X)", "geo_mean(X[0], [1, 0, 2, 4])", "geo_mean(X[:3], axis=0)")
 
     def __init__(self, x: Any, p: Any = None, axis: Any = None, keepdims: bool = False) -> None:

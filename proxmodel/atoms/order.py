@@ -44,6 +44,7 @@ class Max(Reduction):
     degree = PIECEWISE_LINEAR
     title, slope, is_largest_entry = "max", INCREASING, True
     formula = Formula("maxᵢ xᵢ", r"\max_i x_i")
+    prox_text = "clip(ν, vᵢ − λ/uᵢ, vᵢ), with ν such that Σ uᵢ(vᵢ − zᵢ) = λ"
     examples = ("max(x)", "max(X, axis=0)")
 
     def numeric(self, *values: Any) -> Any:

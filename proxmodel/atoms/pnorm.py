@@ -27,6 +27,9 @@ class Pnorm(Reduction):
 
     title, range_signs = "pnorm", NONNEG
     formula = Formula("N(x) = (Σ |xᵢ|ᵖ)^(1/p), on x ≥ 0 if p < 1", r"\|x\|_p")
+    prox_text = (
+        "ry, where ryᵢ ± w sign(yᵢ)|yᵢ|^(p−1)/uᵢ = vᵢ (− if concave), with r such that N(y) = 1"
+    )
     examples = ("pnorm(x, 3)", "pnorm(x, 1.5)", "pnorm(X, 0.5)", "pnorm(X, -2)")
 
     def __init__(self, x: Any, p: float, axis: Any = None, keepdims: bool = False) -> None:

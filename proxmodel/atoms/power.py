@@ -176,6 +176,8 @@ class sum_squares(Reduction):
         super().__init__(expr, axis, keepdims)  # CVXPY's name for the argument
 
     def numeric(self, *values: Any) -> Any:
+        if not self.shape and np.ndim(values[0]) == 1:  # with no temporary array
+            return np.vdot(values[0], values[0]).real
         return np.sum(squared_sizes(values[0]), **self.options)
 
     def of_pairs(self, *pairs: Pair) -> Expression:

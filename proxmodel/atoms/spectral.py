@@ -74,6 +74,9 @@ class sigma_max(_OfSingularValues):
 
     title, nuclear = "sigma_max", False
     formula, notation = Formula("σ₁(X)", r"\sigma_1(X)"), r"\sigma_1\left(#\right)"
+    prox_text = (
+        "P diag(min(σ, ν)) Qᵀ, for V = P diag(σ) Qᵀ and the least ν ≥ 0 with Σ max(σᵢ − ν, 0) ≤ w/u"
+    )
     examples = ("sigma_max(X[:3])",)
 
     def function(self, weights: Weights) -> Function:
@@ -85,6 +88,7 @@ class lambda_max(OfSymmetric):
 
     title = "lambda_max"
     formula, notation = Formula("λ₁(X)", r"\lambda_1(X)"), r"\lambda_{\max}\left(#\right)"
+    prox_text = "Q diag(min(λ, ν)) Qᵀ, for V = Q diag(λ) Qᵀ and Σ max(λᵢ − ν, 0) = w/u"
     examples = ("lambda_max(X)", "lambda_max(stack([X[:2, :2], X[2:, 2:]]))")
 
     def numeric(self, *values: Any) -> Any:

@@ -70,6 +70,7 @@ class xexp(Entrywise):
 
     title, slope = "xexp", INCREASING
     formula = Formula("x eˣ, on x ≥ 0", "x e^x")
+    prox_text = "max(z, 0), for the root z of uᵢ(z − vᵢ) + wᵢ(1 + z) exp(z)"
     examples = ("xexp(s * np.arange(1, 4))", "xexp(abs(x))")
 
     def __init__(self, x: Any) -> None:

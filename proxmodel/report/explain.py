@@ -14,6 +14,7 @@ from proxmodel.expressions import Expression
 from proxmodel.expressions.objectives import Objective
 from proxmodel.expressions.printing import escape_latex
 from proxmodel.expressions.traverse import post_order
+from proxmodel.functions import Affine
 from proxmodel.report.document import Document, Line, Piece, Section, Table
 from proxmodel.report.duality import dual_lines
 from proxmodel.report.method import method_lines
@@ -263,11 +264,20 @@ def _block(block: Block, form: Form, divided: _Divided) -> list[Line]:
     return [
         Line([f"{function.name} on {form.describe(block.index)} ({extent})"], 1),
         *[Line(["from: ", *_listed(block.sources, divided)], 2)] * bool(block.sources),
-        Line(["function: ", function.formula], 2),
+        Line(["function: ", function.formula, *_change_of_argument(function)], 2),
         Line(["prox at ", _V, ": ", function.prox_formula], 2),
         Line([f"metric: {metric}"], 2),
         *[Line([f"exact because {block.reason}"], 2)] * bool(block.reason),
     ]
+
+
+def _change_of_argument(function: Function) -> list[Piece]:
+    """The a and c of φ(a(z − c)), where they are single numbers. a = −1 turns max into min."""
+    if not isinstance(function, Affine):
+        return []
+    values = {"a": function.scale, "c": function.centre}
+    known = [f"{name} = {v.flat[0] + 0.0:.6g}" for name, v in values.items() if not np.ptp(v)]
+    return [", with " + " and ".join(known)] * bool(known)
 
 
 def _coupled(problem: Composite, divided: _Divided) -> list[Line]:

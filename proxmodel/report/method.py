@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from proxmodel.composite import Composite, Formula
+from proxmodel.objective.separable import Separable
 from proxmodel.report.document import Line
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.dual_route import DualRoute
@@ -49,6 +52,11 @@ def method_lines(problem: Composite, dual: DualRoute) -> list[Line]:
 def _rounds(problem: Composite, costs: Costs) -> list[str]:
     has_faces = all(block.function.has_faces for block in problem.blocks)
     is_exact = all(term.function.is_quadratic for term in problem.smooth)
+    newton = ""
+    if has_faces:
+        newton = ", and Newton steps on the active face where they pay"
+    elif Separable(problem.size, problem.blocks).pools(np.zeros(problem.size)) is not None:
+        newton = ", and Newton steps on pools of equal entries where they pay"
     return [
         "solver='auto' works in rounds. In each one it:",
         "picks a working set: the entries that are free to move, and those that most want to;"
@@ -57,8 +65,7 @@ def _rounds(problem: Composite, costs: Costs) -> list[str]:
         "builds the quadratic model of f there, which is "
         + ("exact for this f;" if is_exact else "checked by a line search;"),
         "minimises that model plus g by diagonal Barzilai-Borwein (DBB) steps in Jacobi-scaled "
-        "coordinates, with restarted momentum when they are slow"
-        + (", and Newton steps on the active face where they pay;" if has_faces else ";"),
+        f"coordinates, with restarted momentum when they are slow{newton};",
         "hands over to another route if progress stalls.",
     ]
 

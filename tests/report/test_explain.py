@@ -123,3 +123,16 @@ def test_an_atom_that_is_divided_is_not_taken_for_one_of_its_parts():
     assert "from: a part of elastic_net(x, 1, 0.5)" in shown
     assert "and h (ℓ1 norm)" in report(pm.Minimize(fit(x) + pm.elastic_net(A @ x, 1, 0.5)))
     assert "divided" not in report(pm.Minimize(fit(x) + pm.norm1(x) + pm.sum_squares(x)))
+
+
+def test_a_mirrored_function_shows_its_sign():
+    X = pm.Variable((3, 3), symmetric=True)
+    problem = pm.Problem(pm.Minimize(pm.sum_squares(X - np.eye(3)) - pm.lambda_min(X)))
+    assert "with a = -1 and c = 0" in " ".join(str(problem.explain()).split())
+
+
+def test_newton_steps_on_pools_are_named_where_they_run():
+    A, x = np.random.default_rng(0).normal(size=(8, 6)), pm.Variable(6)
+    for penalty, has_pools in ((pm.tv(x), True), (pm.pnorm(x, 3), False)):
+        problem = pm.Problem(pm.Minimize(pm.sum_squares(A @ x - 1) + penalty))
+        assert ("pools of equal" in " ".join(str(problem.explain()).split())) == has_pools

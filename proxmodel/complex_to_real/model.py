@@ -24,7 +24,7 @@ from proxmodel.expressions.complex_parts import ImaginaryPart
 from proxmodel.expressions.constraints import Equality, Semidefinite
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.pairs import DataPair, Pair
-from proxmodel.expressions.printing import TIGHT, Printer
+from proxmodel.expressions.printing import Printer, print_as
 from proxmodel.expressions.rearrange import concatenate
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.traverse import post_order
@@ -91,7 +91,7 @@ class RealModel:
             if node not in pairs:
                 pairs[node] = self._rewritten(node, [pairs[arg] for arg in _operands(node)])
                 if node.is_real() and (twin := pairs[node].real).args and twin not in pairs:
-                    _print_as(twin, node.show, node.binding)
+                    print_as(twin, node.show, node.binding)
         return pairs[root]
 
     def _below(self, node: Expression) -> Sequence[Expression]:
@@ -121,7 +121,7 @@ class RealModel:
             return affine_pair(node, below)
         for arg, pair in zip(node.args, below, strict=True):
             if arg.is_complex() and not arg.constant:
-                _print_as(pair.stacked, partial(_show_stacked, arg))
+                print_as(pair.stacked, partial(_show_stacked, arg))
         return Pair(node.of_pairs(*below))
 
     # Constraints
@@ -132,7 +132,7 @@ class RealModel:
         if constraint not in self._twins:
             twin, way_back = self._real_constraint(constraint)
             twin.relay = partial(_hand_over, constraint, way_back)
-            _print_as(twin, constraint.show)
+            print_as(twin, constraint.show)
             self._twins[constraint] = twin
         return self._twins[constraint]
 
@@ -183,11 +183,6 @@ def _terms(sides: Sequence[Expression]) -> list[Expression]:
         return node.args if isinstance(node, Add | Negate) else ()
 
     return [node for node in post_order(sides, summands) if not summands(node)]
-
-
-def _print_as(twin: Any, show: Callable[[Printer], str], binding: int = TIGHT) -> None:
-    """Let `explain` and error messages speak of a new node in the user's terms."""
-    vars(twin).update(show=show, binding=binding)
 
 
 def _show_stacked(node: Expression, printer: Printer) -> str:

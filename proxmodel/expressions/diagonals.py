@@ -18,10 +18,11 @@ from proxmodel.expressions.data import is_operator
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import Constant, Declared, trusted
 from proxmodel.expressions.matmul import MatMul
-from proxmodel.expressions.printing import Printer
+from proxmodel.expressions.printing import Printer, print_as_call
 from proxmodel.expressions.rearrange import Index, square_matrix, vec
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.scatter import DiagonalMatrix, diagonal_places
+from proxmodel.expressions.traits import is_hermitian
 from proxmodel.linops import Array
 
 
@@ -68,7 +69,8 @@ def _diagonal(matrix: Expression, k: int) -> Expression:
         return matrix.args[0]
     if k == 0 and _is_plain_product(matrix):
         left, right = matrix.args
-        return Sum(Multiply(left, right.T), axis=1)  # (LR)ᵢᵢ = Σⱼ Lᵢⱼ Rⱼᵢ
+        sums = Sum(Multiply(left, right.T), axis=1)  # (LR)ᵢᵢ = Σⱼ Lᵢⱼ Rⱼᵢ
+        return print_as_call(sums, "diag", matrix)
     return Diagonal(matrix, k)
 
 
@@ -83,11 +85,10 @@ def _is_plain_product(matrix: Expression) -> bool:
 def trace(expr: Any) -> Expression:
     """Σ Xᵢᵢ, of a square matrix or of each in a batch."""
     expr = square_matrix(expr, "trace", batch=True)
-    if expr.is_complex():  # it is real for a Hermitian matrix, and for a product of two
-        factors = expr.args if isinstance(expr, MatMul) else (expr,)
-        if all(factor.is_hermitian() for factor in factors):
-            return real(_trace(expr))
-    return _trace(expr)
+    total, factors = _trace(expr), expr.args if isinstance(expr, MatMul) else (expr,)
+    # It is real for a Hermitian matrix, and for a product of two.
+    is_real = expr.is_complex() and all(map(is_hermitian, factors))
+    return print_as_call(real(total) if is_real else total, "trace", expr)
 
 
 def _trace(expr: Expression) -> Expression:
@@ -104,7 +105,8 @@ def upper_tri(expr: Any) -> Expression:
     """The entries above the diagonal, row by row, as a column; of a batch, a column for each."""
     expr = square_matrix(expr, "upper_tri", batch=True)
     rows, columns = np.triu_indices(expr.shape[-1], 1)
-    return expr[(...,) * (expr.ndim > 2) + (rows[:, None], columns[:, None])]
+    entries = expr[(...,) * (expr.ndim > 2) + (rows[:, None], columns[:, None])]
+    return print_as_call(entries, "upper_tri", expr)
 
 
 reads("diag_vec", "diag_mat")(lambda node, x: diag(x, node.k))

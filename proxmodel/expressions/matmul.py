@@ -16,7 +16,7 @@ from proxmodel.expressions.base import Expression, as_expression, build, builds
 from proxmodel.expressions.complex_parts import Conjugate, conj
 from proxmodel.expressions.data import as_dense, is_operator
 from proxmodel.expressions.interop import axis_labels, pair_axes
-from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer
+from proxmodel.expressions.printing import PRODUCT, TIGHT, Printer, print_as, print_as_call
 from proxmodel.expressions.real_form import operator_times
 from proxmodel.expressions.rearrange import (
     Transpose,
@@ -27,6 +27,7 @@ from proxmodel.expressions.rearrange import (
     swapaxes,
     vec,
 )
+from proxmodel.expressions.sameness import are_same
 from proxmodel.expressions.scatter import DiagonalMatrix
 from proxmodel.linops import Coordinates, Dense, Kronecker, LinOp, Sparse, from_matrix
 
@@ -141,13 +142,9 @@ def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
     left, right = as_expression(lh_exp), as_expression(rh_exp)
     if len(left.shape) > 2 or len(right.shape) > 2:
         return _batched(left, right)
-    if _is_diagonal_of_unknowns(left):
-        _check_inner_axes(left, right)
-        rows = left.args[0]
-        return Multiply(rows if right.ndim == 1 else reshape(rows, (rows.size, 1), "C"), right)
-    if _is_diagonal_of_unknowns(right):
-        _check_inner_axes(left, right)
-        return Multiply(left, reshape(right.args[0], (1,) * (left.ndim - 1) + (-1,), "C"))
+    if _is_diagonal_of_unknowns(left) or _is_diagonal_of_unknowns(right):
+        written = MatMul(left, right)
+        return print_as(_scaled_by_diagonal(left, right), written.show, written.binding)
     if isinstance(left, Scaling):
         # c * A @ x is (c * A) @ x to Python. With c outside, A is never copied, and
         # 0.5 * x @ Q @ x is seen to be a quadratic form.
@@ -172,6 +169,13 @@ def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
 def _is_diagonal_of_unknowns(x: Expression) -> bool:
     """Whether x is diag(v), so that a product with it scales rows or columns by v."""
     return isinstance(x, DiagonalMatrix) and not (x.k or x.constant)
+
+
+def _scaled_by_diagonal(left: Expression, right: Expression) -> Expression:
+    if _is_diagonal_of_unknowns(left):
+        rows = left.args[0]
+        return Multiply(rows if right.ndim == 1 else reshape(rows, (rows.size, 1), "C"), right)
+    return Multiply(left, reshape(right.args[0], (1,) * (left.ndim - 1) + (-1,), "C"))
 
 
 def _batched(left: Expression, right: Expression) -> Expression:
@@ -222,13 +226,15 @@ def _mirrors(row: Expression, column: Expression) -> bool:
             return False
         row = row.args[0]
     if column.ndim == 1:
-        return row is column
-    return isinstance(row, Transpose) and row.args[0] is column and column.shape[1:] == (1,)
+        return are_same(row, column)
+    is_turned = isinstance(row, Transpose) and row.shape == column.shape[::-1]
+    return is_turned and column.shape[1:] == (1,) and are_same(row.args[0], column)
 
 
 def outer(x: Any, y: Any) -> Expression:
     """The matrix x yᵀ of two vectors."""
-    return Multiply(reshape(x, (-1, 1)), reshape(y, (1, -1)))
+    x, y = as_expression(x), as_expression(y)
+    return print_as_call(Multiply(reshape(x, (-1, 1)), reshape(y, (1, -1))), "outer", x, y)
 
 
 def vdot(x: Any, y: Any) -> Expression:
@@ -251,4 +257,4 @@ def kron(lh_expr: Any, rh_expr: Any) -> Expression:
         raise ShapeError(f"kron takes two matrices, not shapes {left.shape} and {right.shape}.")
     (a, b), (c, d) = left.shape, right.shape
     product = Multiply(reshape(left, (a, 1, b, 1), "C"), reshape(right, (1, c, 1, d), "C"))
-    return reshape(product, (a * c, b * d), "C")
+    return print_as_call(reshape(product, (a * c, b * d), "C"), "kron", left, right)

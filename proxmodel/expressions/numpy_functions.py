@@ -58,8 +58,16 @@ _FUNCTIONS: dict[Any, Any] = {
 _REMEDIES = dict.fromkeys(("dot", "inner", "tensordot", "multi_dot"), "Use the operator @.")
 _REMEDIES |= {
     name: f"Use proxmodel's {name}."
-    for name in ("vdot", "outer", "kron", "convolve", "einsum", "diag", "trace", "norm")
+    for name in """
+    convolve diag einsum exp kron log log1p maximum minimum norm outer ptp sqrt square std trace var
+    vdot
+    """.split()  # noqa: SIM905
 }
+_REMEDIES |= dict.fromkeys(("absolute", "fabs"), "Use proxmodel's abs.")
+_REMEDIES |= {f"log{base}": f"Write proxmodel's log(x) / np.log({base})." for base in (2, 10)}
+_REMEDIES |= dict.fromkeys(("det", "slogdet"), "For its logarithm, use proxmodel's log_det.")
+_REMEDIES |= dict.fromkeys(("inv", "solve"), "Use proxmodel's matrix_frac or tr_inv.")
+_REMEDIES |= {"clip": "Use bounds, or proxmodel's maximum or minimum."}
 
 
 def _refusal(name: str, expression: Expression, how: str = "") -> UnsupportedError:

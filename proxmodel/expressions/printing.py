@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 SUM, PRODUCT, TIGHT = 1, 2, 3  # how strongly a node's notation binds
 _MAX_DEPTH, _MAX_NODES, _MAX_ITEMS = 12, 60, 6
+_Node = TypeVar("_Node")
 _ESCAPES = {
     "\\": r"\backslash{}",
     "^": r"\wedge{}",
@@ -81,6 +84,30 @@ class Printer:
         if self.latex:
             return rf"\mathrm{{{kind}}}_{{" + r" \times ".join(map(str, value.shape)) + "}"
         return f"{kind}({'×'.join(map(str, value.shape))})"
+
+
+def print_as(part: _Node, show: Callable[[Printer], str], binding: int = TIGHT) -> _Node:
+    """Let `explain` and error messages speak of a new node or constraint in the user's terms."""
+    # A pickle goes without, as it would have to follow `show` down a graph of any depth.
+    unpickled = (*getattr(part, "_caches", ()), "show", "binding", "_caches")
+    vars(part).update(show=show, binding=binding, _caches=unpickled)
+    return part
+
+
+def print_as_call(node: _Node, title: str, *args: Any) -> _Node:
+    """The same, for a function that is built from other nodes. Lists are printed as lists."""
+    return print_as(node, partial(_show_call, title, args))
+
+
+def _show_call(title: str, args: Sequence[Any], printer: Printer) -> str:
+    return printer.call(title, [_show_argument(arg, printer) for arg in args])
+
+
+def _show_argument(arg: Any, printer: Printer) -> str:
+    if not isinstance(arg, list):
+        return printer(arg) if hasattr(arg, "show") else str(arg)
+    shown = [_show_argument(item, printer) for item in arg[:_MAX_ITEMS]]
+    return f"[{', '.join(shown + [printer.dots] * (len(arg) > _MAX_ITEMS))}]"
 
 
 def show_key(key: Any) -> str:

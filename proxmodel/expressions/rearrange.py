@@ -18,7 +18,7 @@ from proxmodel.errors import DataError, ShapeError
 from proxmodel.expressions.affine import Affine, Weights, checked_axes, full
 from proxmodel.expressions.base import Expression, as_expression, builds
 from proxmodel.expressions.data import as_dense
-from proxmodel.expressions.printing import TIGHT, Printer, show_key
+from proxmodel.expressions.printing import TIGHT, Printer, print_as_call, show_key
 from proxmodel.linops import Array, Gather, LinOp
 
 _EAGER_SIZE = 4096  # entries; a larger argument's positions are not listed until a solve needs them
@@ -172,7 +172,8 @@ class reshape(Rearrange):
 
     def __init__(self, expr: Any, shape: Any, order: str | None = None) -> None:
         if order not in (None, "F", "C"):
-            raise DataError(f"order must be 'F' or 'C', not {order!r}.")
+            hint = " A shape is one tuple: (m, n)." * isinstance(order, int | np.integer)
+            raise DataError(f"order must be 'F' or 'C', not {order!r}.{hint}")
         self.options = {"shape": shape, "order": order or "F"}
         super().__init__(as_expression(expr))
         self.options["shape"] = self.shape
@@ -270,11 +271,19 @@ def stack(arrays: Iterable[Any], axis: int = 0) -> Expression:
 
 def bmat(block_lists: Iterable[Iterable[Any]]) -> Expression:
     """A block matrix, from a list of rows of blocks. A scalar is 1 x 1, and a vector a row."""
-    return vstack([hstack(map(_as_block, row)) for row in block_lists])
+    written = [[as_expression(block) for block in row] for row in block_lists]
+    rows = [[_as_block(block) for block in row] for row in written]
+    try:
+        return print_as_call(vstack(map(hstack, rows)), "bmat", written)
+    except ShapeError:
+        raise ShapeError(
+            f"The blocks of bmat have shapes {[[block.shape for block in row] for row in rows]}. "
+            "Those in a row need one height, and the rows one width. A scalar counts as 1 x 1 and "
+            "a vector as a row: write np.zeros((m, n)) for zeros, and x[:, None] for a column."
+        ) from None
 
 
-def _as_block(block: Any) -> Expression:
-    block = as_expression(block)
+def _as_block(block: Expression) -> Expression:
     return block if block.ndim > 1 else reshape(block, (1, block.size), "C")
 
 

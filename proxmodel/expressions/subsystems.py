@@ -11,6 +11,7 @@ import numpy as np
 
 from proxmodel.errors import ShapeError
 from proxmodel.expressions.base import Expression
+from proxmodel.expressions.printing import print_as_call
 from proxmodel.expressions.rearrange import reshape, square_matrix, swapaxes
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.wraps import hermitian_wrap, psd_wrap, symmetric_wrap
@@ -21,15 +22,17 @@ def partial_trace(expr: Any, dims: Sequence[int], axis: int = 0) -> Expression:
     X, sizes = _factors(expr, dims, axis, "partial_trace")
     # rows[i, j] is the row of X for place i in the other factors and place j in this one.
     rows = np.arange(X.shape[0]).reshape(sizes).swapaxes(1, 2).reshape(-1, sizes[1])
-    traced = Sum(X[rows[:, None], rows[None, :]], axis=2)
-    return psd_wrap(traced) if X.is_psd() else _as_mirrored_as(X, traced)
+    traced: Expression = Sum(X[rows[:, None], rows[None, :]], axis=2)
+    traced = psd_wrap(traced) if X.is_psd() else _as_mirrored_as(X, traced)
+    return print_as_call(traced, "partial_trace", X, np.ravel(dims).tolist(), axis)
 
 
 def partial_transpose(expr: Any, dims: Sequence[int], axis: int = 0) -> Expression:
     """The transpose of the factor `axis`, of sizes `dims`: A ⊗ B becomes Aᵀ ⊗ B for axis 0."""
     X, sizes = _factors(expr, dims, axis, "partial_transpose")
     moved = reshape(swapaxes(reshape(X, sizes + sizes, "C"), 1, 4), X.shape, "C")
-    return _as_mirrored_as(X, moved)
+    written = X, np.ravel(dims).tolist(), axis
+    return print_as_call(_as_mirrored_as(X, moved), "partial_transpose", *written)
 
 
 def _as_mirrored_as(X: Expression, result: Expression) -> Expression:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 
 import numpy as np
@@ -41,8 +41,16 @@ def traits(root: Expression) -> int:
     return fold(root, _operands, _all_traits)
 
 
-def _all_traits(node: Expression, below: list[int]) -> int:
-    flags = _derive(node, below)
+def is_hermitian(root: Expression) -> bool:
+    """HERMITIAN alone, which spares the two factorisations of each constant."""
+    return bool(fold(root, _operands, partial(_all_traits, definite=False)) & HERMITIAN)
+
+
+def _all_traits(node: Expression, below: list[int], definite: bool = True) -> int:
+    if isinstance(node, Constant) and node.size > 1 and _is_square(node):
+        flags = _of_data(node, definite)
+    else:
+        flags = _derive(node, below)
     if node.is_real() and flags & (SYMMETRIC | HERMITIAN):
         flags |= SYMMETRIC | HERMITIAN
     return flags
@@ -80,8 +88,6 @@ def _derive(node: Expression, below: list[int]) -> int:
         return (
             SYMMETRIC * node.symmetric | PSD * ("PSD" in attributes) | NSD * ("NSD" in attributes)
         )
-    if isinstance(node, Constant):
-        return _of_data(node)
     if isinstance(node, DiagonalMatrix):
         return 0 if node.k else _of_signs(node.signs)
     if isinstance(node, Wrap):
@@ -128,7 +134,7 @@ def _of_product(node: Multiply, left: int, right: int) -> int:
     return flags
 
 
-def _of_data(node: Constant) -> int:
+def _of_data(node: Constant, definite: bool) -> int:
     value, epsilon = node.data.value, node.data.epsilon
     if is_operator(value) or not is_finite(value):
         return 0
@@ -138,10 +144,10 @@ def _of_data(node: Constant) -> int:
         slack = _ROUNDINGS * epsilon * abs(matrix).max()
         own = SKEW * bool(abs(matrix + matrix.T).max() <= slack)
         own |= SYMMETRIC * bool(abs(matrix - matrix.T).max() <= slack)
-        if node.is_complex():
-            matrix = real_form(matrix)  # it is symmetric just if the matrix is Hermitian
-        if abs(matrix - matrix.T).max() <= slack:
-            own |= HERMITIAN | PSD * is_semidefinite(matrix, epsilon)
+        own |= HERMITIAN * bool(abs(matrix - matrix.T.conj()).max() <= slack)
+        if definite and own & HERMITIAN:
+            matrix = real_form(matrix) if node.is_complex() else matrix
+            own |= PSD * is_semidefinite(matrix, epsilon)
             own |= NSD * is_semidefinite(-matrix, epsilon)
         flags &= own
     return flags

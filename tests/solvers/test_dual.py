@@ -17,6 +17,7 @@ from proxmodel.functions import Piecewise
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.dual import momentum_kernel
 from proxmodel.solvers.dual.balanced import Balanced
+from proxmodel.solvers.dual.scaling_kernel import layout_of, scale_rows
 from proxmodel.solvers.dual_route import DualRoute
 from tests.problems import minimise, optimum
 
@@ -532,3 +533,27 @@ def test_a_balanced_prox_meets_its_equations_to_rounding(seed, count, power):
     y, nu = Balanced(Separable(40, [Block(box, np.arange(40))]), normals, total).solve(v, u)
     assert (np.abs(normals @ y - total) <= 1e-13 * np.abs(normals) @ y).all()
     np.testing.assert_allclose(y, np.clip(v + nu @ normals / u, 0, 1), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (12, 30), (9, 10, 11), (20, 2, 9)])
+def test_sums_along_any_axis_are_scaled_as_one_at_a_time(shape):
+    rng, entries = np.random.default_rng(0), np.arange(np.prod(shape)).reshape(shape)
+    rows = [
+        row.ravel()
+        for axis in range(len(shape))
+        for row in np.moveaxis(entries, axis, -1).reshape(-1, shape[axis])
+    ]
+    rows += [entries.ravel()[k : k + 3] for k in range(9)]  # shifts too, but they overlap
+    columns, ends = np.concatenate(rows).astype(np.uint32), np.cumsum([0, *map(len, rows)])
+    is_run, abreast = layout_of(columns, ends)
+    assert abreast[0] == (entries[0].size if entries[0].size >= 8 else 1) and is_run[-1]
+    goal, x, ones = (
+        rng.uniform(1, 2, len(rows)),
+        rng.uniform(1, 2, entries.size),
+        np.ones(len(rows)),
+    )
+    expected, limits = x.copy(), (-np.inf * ones, np.inf * ones)
+    for row, total in zip(rows, goal, strict=True):
+        expected[row] *= total / expected[row].sum()
+    scale_rows(columns, ends, is_run, abreast, goal, ones, *limits, 0 * ones, x, 0 * ones, 1.0)
+    assert x == pytest.approx(expected)

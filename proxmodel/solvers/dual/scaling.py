@@ -8,7 +8,7 @@ Each step is carried past its minimum by a factor that is tuned from the rate so
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,7 @@ from proxmodel.linops import Array
 from proxmodel.solvers.dual.problem import Dual
 from proxmodel.solvers.dual.progress import LONGEST, Progress, Stride
 from proxmodel.solvers.dual.rest import joined_stairs
+from proxmodel.solvers.dual.scaling_kernel import STRIDE, layout_of, scale_rows
 
 _ENTRY, _ROW = 1.5e-9, 5e-8  # seconds in a sweep, for each nonzero and each row
 _REFRESH = 15  # sweeps that cost as much as taking x from y again, and looking at the gap
@@ -26,6 +27,8 @@ _MILD = 100.0  # a range of the entries' logarithms that sweeps take in their st
 _COOLING, _STAGE = 2.0, 40  # the factor on the costs from one copy to the next; the sweeps on each
 _ROUGH = 0.02  # the change in a row at which a copy counts as solved
 _MAX_BOOST = 1.95  # at 2 the sweeps would not converge
+_PERIOD = 4  # sweeps over which a rate is read
+_FAR_ENOUGH = 4 * STRIDE  # in logarithms; entries that had underflowed may count after that
 _NOTHING = 1e-20  # of the least other goal: stands for a total of zero, which no factor reaches
 _HUGE = 1e150  # an entry that would overflow counts as this, so its rows only move less far
 
@@ -36,6 +39,8 @@ class Totals(NamedTuple):
     growth: Array  # of the logarithm of each entry of x, with the force on it
     columns: Array
     ends: Array
+    is_run: Array  # these two are from `layout_of`
+    abreast: Array
     goal: Array
     rate: Array  # at which the logarithm of the row's entries falls as its multiplier rises
     lower: Array  # the bounds on the multiplier
@@ -66,7 +71,7 @@ def totals_of(dual: Dual) -> Totals | None:
         return None
     goal[goal == 0] = _NOTHING * goal[goal > 0].min()
     bounds = limits.lower.copy(), limits.upper.copy()
-    return Totals(growth, columns, ends, goal, weight * rate, *bounds)
+    return Totals(growth, columns, ends, *layout_of(columns, ends), goal, weight * rate, *bounds)
 
 
 def _growth(dual: Dual) -> Array | None:
@@ -96,7 +101,7 @@ def scaling_strides(dual: Dual, totals: Totals, y: Array, progress: Progress) ->
     while True:
         most = int(np.clip(progress.steps_left - taken, 1, min(_MAX_SWEEPS, 4 + LONGEST / seconds)))
         y, x = y.copy(), np.minimum(x, _HUGE)
-        sweeps, boost, miss = compiled(_scale)(*totals[1:], y, x, boost, target, most)
+        sweeps, boost, miss = _scale(totals, y, x, boost, target, most)
         x = (pair := dual.pair(y)).x
         yield Stride(pair, taken + sweeps, (taken + sweeps + refresh) * seconds)
         taken, refresh = 0, _REFRESH
@@ -115,62 +120,32 @@ def _annealed(dual: Dual, totals: Totals, y: Array, progress: Progress) -> tuple
     while share < 1 / _COOLING and taken + _STAGE < progress.steps_left:
         x[curve.where] = curve.response(-share * (cost + dual.operator.rmatvec(y))[curve.where])
         warmer = totals._replace(rate=share * totals.rate)
-        sweeps, boost, _ = compiled(_scale)(
-            *warmer[1:], y, np.minimum(x, _HUGE), boost, _ROUGH, _STAGE
-        )
+        sweeps, boost, _ = _scale(warmer, y, np.minimum(x, _HUGE), boost, _ROUGH, _STAGE)
         taken, share = taken + sweeps, _COOLING * share
     return y, taken
 
 
 def _scale(
-    columns: Any,
-    ends: Any,
-    goal: Any,
-    rate: Any,
-    lower: Any,
-    upper: Any,
-    y: Any,
-    x: Any,
-    boost: float,
-    target: float,
-    max_sweeps: int,
+    totals: Totals, y: Array, x: Array, boost: float, target: float, max_sweeps: int
 ) -> tuple[int, float, float]:
     """Sweep until no row changes by more than `target`, and then once without the `boost`.
 
     Returns the sweeps, the tuned boost, and the largest logarithm of a factor in the last sweep.
     """
-    stride, period = 40.0, 4  # the longest step in logarithms; the sweeps over which a rate is read
+    sweep, factors = compiled(scale_rows, True), np.empty(totals.abreast.max())
     travelled, before, last_rate, miss, is_last = 0.0, 0.0, 0.0, np.inf, False
     sweeps = 0
     while sweeps < max_sweeps:
-        sweeps, miss, squares = sweeps + 1, 0.0, 0.0
-        for i in range(len(y)):
-            where, a, b, c, d = columns[ends[i] : ends[i + 1]], 0.0, 0.0, 0.0, 0.0
-            for k in range(len(where) // 4):
-                a += x[where[4 * k]]
-                b += x[where[4 * k + 1]]
-                c += x[where[4 * k + 2]]
-                d += x[where[4 * k + 3]]
-            for k in range(len(where) - len(where) % 4, len(where)):
-                a += x[where[k]]
-            fall = min(max(np.log((a + b + c + d) / goal[i]), -stride), stride)
-            if not is_last:  # tapered, so that even a long step lowers the objective
-                fall *= 1 + (boost - 1) / (1 + abs(fall) / 2)
-            moved = min(max(y[i] + fall / rate[i], lower[i]), upper[i])
-            fall, y[i] = (moved - y[i]) * rate[i], moved
-            factor = np.exp(-fall)
-            for k in range(len(where)):
-                x[where[k]] *= factor
-            miss, squares = max(miss, abs(fall)), squares + goal[i] * fall * fall
-        travelled += miss
-        if is_last or travelled > 4 * stride:  # entries that had underflowed may count by now
+        miss, squares = sweep(*totals[1:], y, x, factors, 1.0 if is_last else boost)
+        sweeps, travelled = sweeps + 1, travelled + miss
+        if is_last or travelled > _FAR_ENOUGH:
             break
         is_last = miss <= target
-        if sweeps % period == 0:
+        if sweeps % _PERIOD == 0:
             # Young's formula for the best boost, once the rate is steady and no step is tapered.
-            fade = (squares / before) ** (0.5 / period) if before > 0 else 1.0
+            fade = (squares / before) ** (0.5 / _PERIOD) if before > 0 else 1.0
             if boost - 1 < fade < 1 and abs(fade - last_rate) < 0.5 * (1 - fade) and miss < 1:
                 plain = (fade + boost - 1) ** 2 / (fade * boost**2)
-                boost = min(2 / (1 + np.sqrt(max(1 - plain, 0.0))), _MAX_BOOST)
+                boost = min(2 / (1 + max(1 - plain, 0.0) ** 0.5), _MAX_BOOST)
             before, last_rate = squares, fade
     return sweeps, boost, miss

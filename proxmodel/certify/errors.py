@@ -34,9 +34,13 @@ from proxmodel.linops import Array
 from proxmodel.objective.recession import steepness
 from proxmodel.objective.sizes import Sizes
 
+_WOBBLE = np.cos(np.arange(4099))  # a prime count, so that it keeps no step with a matrix's rows
+
 
 class Placed:
     """A term at x: its argument, the size of each row's terms, and the nearest allowed point."""
+
+    _probe: tuple[Array, Array] | None = None  # a direction to nudge the rows in, and their values
 
     def __init__(self, term: Term, x: Array) -> None:
         self.term, self.function = term, term.function
@@ -74,8 +78,15 @@ class Placed:
         return float(slopes[np.isfinite(slopes)].sum()) + self.function.cancellation(self.inside)
 
     def _changes(self, share: float) -> Array:
-        function, nudge = self.function, share * self.sizes * np.cos(np.arange(len(self.z)))
-        return np.abs(function.values(self.inside + nudge) - function.values(self.inside))
+        if self._probe is None:
+            self._probe = self.sizes * _wobble(len(self.z)), self.function.values(self.inside)
+        nudge, values = self._probe
+        return np.abs(self.function.values(self.inside + share * nudge) - values)
+
+
+def _wobble(size: int) -> Array:
+    """Factors of about 1, of both signs and with no short period."""
+    return _WOBBLE[:size] if size <= len(_WOBBLE) else np.resize(_WOBBLE, size)
 
 
 class Tangent(NamedTuple):

@@ -70,6 +70,8 @@ class Budget(Function):
     @cached_property
     def reach(self) -> tuple[Array, Array]:
         """The least and the most that aᵀz can be within the bounds."""
+        if not self.entrywise.is_bounded:
+            return np.full(self.blocks.count, -np.inf), np.full(self.blocks.count, np.inf)
         ends = self.entrywise.table[:2] * self.normal
         return self.blocks.sum(ends.min(0)), self.blocks.sum(ends.max(0))
 
@@ -116,6 +118,8 @@ class Budget(Function):
     def solve(self, v: Array, u: Array) -> tuple[Array, Array]:
         """The prox, and each block's multiplier ν."""
         entrywise, rate = self.entrywise, self.normal / u
+        if self.is_linear and (found := self._project(v, rate)) is not None:
+            return found
         centres = v - entrywise.staircase[1] / u if entrywise.is_sloped else v[None]
         z = self._settle(centres)
         target = np.minimum(np.maximum(self.blocks.sum(self.normal * z), self.floor), self.ceiling)
@@ -130,6 +134,20 @@ class Budget(Function):
                 break
             centres = centres - nu[self.labels] * rate
         return z, total
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether ψ is zero, so that φ is the linear constraints alone."""
+        return self.is_indicator and not self.entrywise.is_bounded
+
+    def _project(self, v: Array, rate: Array) -> tuple[Array, Array] | None:
+        """The prox of linear constraints, by its formula. None if that has lost digits."""
+        total = self.blocks.sum(self.normal * v)
+        target = np.minimum(np.maximum(total, self.floor), self.ceiling)
+        nu = (total - target) / self.blocks.sum(self.normal * rate)
+        parts = self.normal * (z := v - nu[self.labels] * rate)
+        miss = np.abs(self.blocks.sum(parts) - target)
+        return (z, nu) if (miss <= self.rounding * self.blocks.sum(np.abs(parts))).all() else None
 
     def _settle(self, centres: Array) -> Array:
         entrywise = self.entrywise
@@ -204,10 +222,8 @@ class Budget(Function):
         origin = np.where(np.isfinite(self.floor), self.floor, self.ceiling)
         origin[np.isinf(origin)] = 0.0
         limits = Piecewise.box(count, self.floor - origin, self.ceiling - origin)
-        return [
-            Term(self.entrywise, Gather.identity(self.size), np.zeros(self.size)),
-            Term(limits, rows, -origin),
-        ]
+        own = Term(self.entrywise, Gather.identity(self.size), np.zeros(self.size))
+        return [own, Term(limits, rows, -origin)]
 
     def shares(self, z: Array, slope: Array) -> Sequence[Array]:
         nu = self.multiplier(z, slope)
@@ -265,6 +281,8 @@ class Budget(Function):
 
     def conjugate(self, s: Array) -> float:
         """min over ν of ψ*(s − νa) + max(ν floor, ν ceiling), by bisecting its breakpoints."""
+        if self.is_linear:
+            return float((nu := self._along_normal(s)) @ self._limit(nu))
         entrywise, blocks, normal, labels = self.entrywise, self.blocks, self.normal, self.labels
         turns = (s - entrywise.staircase[1]) / normal
         # An entry without a bound, or a missing floor or ceiling, limits ν on one side.
@@ -282,10 +300,6 @@ class Budget(Function):
         points = points[np.lexsort((points, owners))]
         last = np.cumsum(np.bincount(owners)) - 1
         first = last - blocks.sizes * len(turns)
-
-        def limit(nu: Array) -> Array:
-            return np.where(nu > 0, self.ceiling, np.where(nu < 0, self.floor, 0.0))
-
         while (points[first] < points[last]).any():
             middle = (first + last) // 2
             left, right = points[middle], points[np.minimum(middle + 1, last)]
@@ -298,7 +312,22 @@ class Budget(Function):
                 np.where(falling, last, middle),
             )
         nu = points[first]
-        return entrywise.conjugate(s - nu[labels] * normal) + float(nu @ limit(nu))
+        return entrywise.conjugate(s - nu[labels] * normal) + float(nu @ self._limit(nu))
+
+    def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
+        if not self.is_linear:
+            return super().tangent(anchor, slope)
+        nu = self._along_normal(slope)
+        height = nu @ (self.blocks.sum(self.normal * anchor) - self._limit(nu))
+        return nu[self.labels] * self.normal, float(height)
+
+    def _along_normal(self, s: Array) -> Array:
+        """The ν with νa nearest to s, and no push against a floor or a ceiling that is missing."""
+        nu = self.blocks.sum(self.normal * s) / self.blocks.sum(self.normal**2)
+        return np.where(np.isinf(self._limit(nu)), 0.0, nu)
+
+    def _limit(self, nu: Array) -> Array:
+        return np.where(nu > 0, self.ceiling, np.where(nu < 0, self.floor, 0.0))
 
     def domain(self) -> Budget:
         entrywise = self.entrywise

@@ -16,13 +16,13 @@ import numpy as np
 
 from proxmodel.certify.claims import Candidate, relative
 from proxmodel.certify.tolerances import ROUNDING, VANISHED, ZERO
-from proxmodel.composite import Block, Composite, Function, Term
+from proxmodel.composite import Block, Composite, Term
 from proxmodel.linops import Array, Gather, LinOp, Matrix
 from proxmodel.linops.lazy import Stack
 from proxmodel.objective.separable import Separable, average_within
 from proxmodel.solvers.dual.balanced import Balanced
 from proxmodel.solvers.dual.rest import RestConjugate
-from proxmodel.solvers.dual.split import split
+from proxmodel.solvers.dual.split import is_zero, split
 
 _FEASIBLE = 0.25  # of `tol`: a row's terms add up to several times either side of its constraint
 _FLAT_SHARE = 0.1  # of a row's curvature that each flat entry adds, when it is lent some
@@ -301,8 +301,3 @@ class Transposed(LinOp):
             return np.column_stack([self.matvec(unit) for unit in units])
         band = self.operator.band(index) if len(index) < self.shape[1] else None
         return (self._rows[index] if band is None else band.matrix()).T
-
-
-def is_zero(function: Function) -> bool:
-    """Whether it is 0 everywhere, as the conjugate of an equation is."""
-    return function.is_indicator and function.stairs() is not None and function.domain() is None

@@ -74,6 +74,11 @@ def entries_of(piece: Piece) -> Array:
     return piece.operator.index
 
 
+def is_zero(function: Function) -> bool:
+    """Whether it is 0 everywhere, as the conjugate of an equation is."""
+    return function.is_indicator and function.domain() is None and function.stairs() is not None
+
+
 def _whole(term: Term, owner: int, is_in_g: bool) -> Piece:
     return Piece(term.function, term.operator, term.offset, owner, None, is_in_g)
 
@@ -85,7 +90,7 @@ def _leaves(piece: Piece) -> Iterator[Piece]:
     if terms is None:
         yield piece
     for term in terms or ():
-        if term.function.size:
+        if term.function.size and not is_zero(term.function):
             link = linops.compose(term.operator, piece.link) if piece.link else term.operator
             yield from _leaves(_part(piece, term, link))
 

@@ -1,5 +1,6 @@
 """Convex models written as in CVXPY, solved by variable-metric proximal gradient."""
 
+import contextlib
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from proxmodel import plot
 from proxmodel.atoms import exports as _atoms
 from proxmodel.atoms.exports import *  # noqa: F403
 from proxmodel.atoms.missing import refuse as _refuse
+from proxmodel.bridge import namespaces as _namespaces
 from proxmodel.bridge import solver_names as _solver_names
 from proxmodel.bridge.solver_names import *  # noqa: F403
 from proxmodel.cvxpy_method import as_cvxpy_solver, from_cvxpy, register_cvxpy
@@ -68,9 +70,14 @@ __all__ += _atoms.__all__
 __all__ += _expressions.__all__
 __all__ += _solver_names.__all__
 
+constraints, settings = _namespaces.constraints(globals()), _namespaces.settings(globals())
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name == "estimators":  # on first use, because it imports scikit-learn
             return importlib.import_module("proxmodel.estimators")
+        if name == "__version__":
+            with contextlib.suppress(ImportError):  # a bare copy of the source has none
+                return importlib.import_module("importlib.metadata").version("proxmodel")
         _refuse(name)

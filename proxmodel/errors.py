@@ -28,6 +28,10 @@ class UnsupportedError(ProxmodelError, NotImplementedError):
     """A request that proxmodel cannot serve, such as an integer variable."""
 
 
+class MissingName(UnsupportedError, AttributeError):
+    """A name of CVXPY's. It is an AttributeError, so that `hasattr` answers False."""
+
+
 class SolverError(ProxmodelError):
     """A method that cannot take the model, or that failed on it."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NoReturn
 
-from proxmodel.errors import UnsupportedError
+from proxmodel.errors import MissingName
 
 _REASONS = {
     "cumprod diff_pos eye_minus_inv gmatmul one_minus_pos pf_eigenvalue prod resolvent": (
@@ -19,10 +19,6 @@ _REASONS = {
     "CallbackParam": "Use a Parameter, and set its value before each solve.",
     "linearize": "Write the tangent with a Parameter for its slope.",
 }
-
-
-class MissingName(UnsupportedError, AttributeError):
-    """A name of CVXPY's. It is an AttributeError, so that `hasattr` answers False."""
 
 
 def refuse(name: str) -> NoReturn:

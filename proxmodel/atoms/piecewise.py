@@ -25,13 +25,15 @@ from proxmodel.atoms.reading import (
     plain,
 )
 from proxmodel.composite import Formula, Function
-from proxmodel.expressions import Expression, as_expression
+from proxmodel.expressions import Constant, Expression, as_expression
 from proxmodel.expressions.affine import Weights, spread
 from proxmodel.expressions.arithmetic import Add, Multiply
 from proxmodel.expressions.base import INCREASING, NONNEG, NONPOS, PIECEWISE_LINEAR, builds
+from proxmodel.expressions.data import as_dense, is_finite
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.leaves import trusted
 from proxmodel.expressions.pairs import Pair
+from proxmodel.expressions.printing import print_as
 from proxmodel.expressions.rearrange import (
     broadcast_to,
     vec,
@@ -179,6 +181,22 @@ class _Kinked(Entrywise):
         return [Limit(alpha * x - bound), Limit(-(beta * x) - bound)]
 
 
+def _contenders(args: Sequence[Any], never: float) -> tuple[Expression, ...]:
+    """The arguments of maximum or minimum, without the infinity that `never` wins.
+
+    Such an entry, as in a cap that some rows lack, repeats another argument's instead.
+    """
+    items = [as_expression(arg, infinite=True) for arg in args]
+    fixed = {i: item.data.value for i, item in enumerate(items) if isinstance(item, Constant)}
+    endless = {i: value for i, value in fixed.items() if not is_finite(value)}
+    other = next((item for i, item in enumerate(items) if i not in endless), None)
+    for i, value in endless.items():
+        is_absent = as_dense(value) == never if other is not None else False
+        rest = as_expression(np.where(is_absent, 0.0, as_dense(value)))  # refuses other infinities
+        items[i] = print_as(rest + Multiply(1.0 * is_absent, other), items[i].show)
+    return tuple(items)
+
+
 class maximum(Atom):
     """The largest of its arguments, entry by entry."""
 
@@ -190,7 +208,7 @@ class maximum(Atom):
     examples = ("maximum(x, 0.2)", "maximum(x, -2 * x, 0.3)")
 
     def __init__(self, arg1: Any, arg2: Any, *args: Any) -> None:
-        items = tuple(map(as_expression, (arg1, arg2, *args)))
+        items = _contenders((arg1, arg2, *args), -np.inf)
         shapes = reduce(Add, items).shape, *(item.shape for item in items)
         super().__init__(items, np.broadcast_shapes(*shapes))
 
@@ -236,7 +254,7 @@ class minimum(Defined):
     examples = ("minimum(x, 0.2)",)
 
     def __init__(self, arg1: Any, arg2: Any, *args: Any) -> None:
-        super().__init__(arg1, arg2, *args)
+        super().__init__(*_contenders((arg1, arg2, *args), np.inf))
 
     def numeric(self, *values: Any) -> Any:
         return reduce(np.minimum, values)

@@ -45,7 +45,8 @@ class Attributes(dict[str, Any]):
                 hint = " For limits, write bounds=[lower, upper]." * (key in _NAMES_OF_BOUNDS)
                 raise DataError(f"{key!r} is not an attribute.{hint} Choose from {sorted(_KNOWN)}.")
             value = bool(value) if isinstance(value, int | np.bool_ | np.integer) else value
-            if value is not None and value is not False:
+            lists_none = key in _WHOLE and isinstance(value, list | tuple) and not value
+            if value is not None and value is not False and not lists_none:
                 attributes[key] = value
         return attributes
 

@@ -7,11 +7,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
-from proxmodel.errors import DataError
+from proxmodel.errors import DataError, MissingName
 from proxmodel.expressions.traverse import post_order
 
 serial_numbers = itertools.count(1)
 _Self = TypeVar("_Self", bound="ModelPart")
+
+
+def _missing(member: str) -> str:
+    return (
+        f"CVXPY's {member} of an expression is not supported by proxmodel. Build the model in "
+        "CVXPY, which has it, and solve that with method='proxmodel'."
+    )
 
 
 class ModelPart:
@@ -49,6 +56,16 @@ class ModelPart:
     def atoms(self) -> list[type]:
         """The classes of its operations, affine ones included, each once."""
         return list(dict.fromkeys(type(node) for node in post_order(self._roots()) if node.args))
+
+    @property
+    def grad(self) -> Any:
+        """Refused, with the way to get it."""
+        raise MissingName(_missing("grad"))
+
+    @property
+    def domain(self) -> Any:
+        """Refused, except of a variable."""
+        raise MissingName(_missing("domain"))
 
     def is_dcp(self, dpp: bool = False) -> bool:
         """Whether the rules of convex programming accept it; with `dpp`, see `is_dpp`."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from proxmodel.composite import Formula
 from proxmodel.report.document import Line, Table
-from proxmodel.solvers.dual.problem import Dual, is_zero
+from proxmodel.solvers.dual.problem import Dual
+from proxmodel.solvers.dual.split import is_zero
 
 _MAX_ITEMS = 6
 

@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -133,3 +134,51 @@ def test_a_trace_does_not_factorise_its_data(monkeypatch):
 def test_a_common_mistake_gets_its_remedy(mistake, advice):
     with pytest.raises(pm.ProxmodelError, match=advice):
         mistake(pm.Variable(3), pm.Variable((3, 3)))
+
+
+@pytest.mark.parametrize("caps", [np.inf, np.array([0.5, np.inf, 0.0]), np.full((2, 3), np.inf)])
+@pytest.mark.parametrize("library", [pm, cp], ids=["written here", "over the bridge"])
+def test_a_cap_or_floor_may_be_infinite(library, caps):
+    x = library.Variable(3)
+    gain = library.minimum(x, caps) - library.maximum(-caps, -x, -2 * x - 9)
+    cost = library.sum_squares(x) - library.sum(gain) / gain.size * 3
+    problem = library.Problem(library.Minimize(cost))
+    problem = problem if library is pm else pm.from_cvxpy(problem)
+    best = np.minimum(1.0, np.broadcast_to(caps, (2, 3))[0])  # of x² − 2 min(x, cap)
+    assert problem.solve() == pytest.approx(np.sum(best**2 - 2 * best), rel=1e-6)
+    assert np.allclose(problem.variables()[0].value, best, atol=1e-3)
+
+
+def test_an_infinity_that_would_win_is_refused():
+    x = pm.Variable(2, "x")
+    assert str(pm.minimum(x, [1, np.inf])) == "minimum(x, [1, inf])"
+    for args in ((x, [0, np.inf]), (-np.inf, -np.inf)):
+        with pytest.raises(pm.DataError, match="inf"):
+            pm.maximum(*args)
+
+
+def test_names_are_also_where_cvxpy_keeps_them():
+    for name, member in vars(pm.constraints).items():
+        theirs = getattr(cp.constraints, name)
+        for inner in [] if isinstance(member, type) else vars(member):
+            assert getattr(theirs, inner) is getattr(cp, inner)
+            assert getattr(member, inner) is getattr(pm.constraints, inner) is getattr(pm, inner)
+    for name, ours in vars(pm.settings).items():
+        theirs = getattr(cp.settings, name)
+        assert set(ours) <= set(theirs) if isinstance(ours, list) else ours == theirs
+    assert pm.settings.SOLUTION_PRESENT == cp.settings.SOLUTION_PRESENT
+    assert pm.constraints.second_order.SOC is pm.SOC
+    assert pm.transforms.indicator is pm.indicator
+    assert pm.__version__[0].isdigit()
+
+
+@pytest.mark.parametrize("member", ["grad", "domain"])
+def test_a_missing_member_is_named(member):
+    expression = pm.log(pm.Variable(2))
+    assert not hasattr(expression, member)
+    with pytest.raises(pm.UnsupportedError, match=member):
+        getattr(expression, member)
+
+
+def test_an_empty_list_of_integer_entries_declares_none():
+    assert not pm.Variable(3, boolean=[], integer=()).attributes

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
+from proxmodel.linops import MAX_DENSE_ENTRIES, Kronecker, LinOp
+from proxmodel.linops.lazy import Product, Stack, Sum
 
 _HARMLESS = 1000  # rows or columns, up to which even a dense factor is quick
 _THIN = 4  # entries a row, below which elimination mostly removes as many as it adds
@@ -23,7 +24,32 @@ def dense_core(operator: LinOp) -> int:
     most = min(_FULL * height * width, MAX_DENSE_ENTRIES)
     if min(height, width) < _HARMLESS or not _THIN * max(height, width) <= entries <= most:
         return 0
-    rows, columns, _ = operator.triplets()
+    if (product := _kronecker_in(operator, entries / 2)) is not None:  # too dear to write out
+        core = _side_core(product.left) * _side_core(product.right)
+    else:
+        core = _reached(operator)
+    return core if 2 * core >= min(height, width) else 0
+
+
+def _kronecker_in(operator: LinOp, entries: float) -> Kronecker | None:
+    """A Kronecker product inside the map that has at least so many entries."""
+    if isinstance(operator, Kronecker):
+        return operator if operator.entries >= entries else None
+    parts = operator.parts if isinstance(operator, Sum | Stack) else ()
+    parts = (operator.outer, operator.inner) if isinstance(operator, Product) else parts
+    return next(filter(None, (_kronecker_in(part, entries) for part in parts)), None)
+
+
+def _side_core(side: LinOp | int) -> int:
+    if isinstance(side, int):
+        return 1
+    is_full = side.entries > _FULL * side.shape[0] * side.shape[1]
+    return min(side.shape) if is_full else _reached(side)
+
+
+def _reached(operator: LinOp) -> int:
+    """How many rows, or columns if they are fewer, a few hops from one column reach."""
+    (height, width), (rows, columns, _) = operator.shape, operator.triplets()
     is_plain = np.ones(len(rows), bool)
     for index, size in ((rows, height), (columns, width)):
         is_plain &= np.bincount(index)[index] <= _HUB * len(index) / size
@@ -33,5 +59,4 @@ def dense_core(operator: LinOp) -> int:
     for _ in range(_HOPS):
         near_rows[rows[near_columns[columns]]] = True
         near_columns[columns[near_rows[rows]]] = True
-    core = int(min(near_rows.sum(), near_columns.sum()))
-    return core if 2 * core >= min(height, width) else 0
+    return int(min(near_rows.sum(), near_columns.sum()))

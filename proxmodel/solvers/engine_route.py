@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from proxmodel.certify.claims import UNDECIDED
 from proxmodel.certify.judge import Judge
-from proxmodel.certify.tolerances import NEARLY
+from proxmodel.certify.tolerances import FAR, NEARLY
 from proxmodel.solvers.costs import Costs
 from proxmodel.solvers.interior_point.engines import (
     AnchoredClarabel,
@@ -46,6 +46,14 @@ class EngineRoute:
         scaled = fitted = Scaled(program, fitted_scaling(program))
         workspace.engine = kind(scaled)
         yield self._run(workspace.engine)
+        # The engine's accuracy is absolute. An objective far below its terms, as a smoothness
+        # penalty's is, gets no digits. The mean of the two sizes brings its multipliers to 1.
+        errors, scaling = self.last.verdict.errors, fitted.scaling
+        if errors and self.last.verdict.is_feasible and 0 < FAR * errors.scale < scaling.objective:
+            size = (errors.scale * scaling.objective) ** 0.5
+            scaled = fitted = Scaled(program, scaling._replace(objective=size))
+            workspace.engine = kind(scaled)
+            yield self._run(workspace.engine)
         if kind is not Clarabel and (self.last.u is None or self.last.is_near):
             yield self._run(SturdyClarabel(scaled))
         yield from self._remedies(scaled, is_last_hope=False)

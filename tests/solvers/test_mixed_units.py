@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import proxmodel as pm
 from proxmodel.linalg.graded import graded_eigh
+from proxmodel.linalg.least_norm import least_norm
 from proxmodel.linalg.scaling import Units, fit_sizes
 
 SPREAD = np.array([-1, -0.8, -0.5, 0, 0.5, 1])
@@ -65,3 +67,23 @@ def test_sizes_pass_through_a_single_entry_between_large_blocks():
     units = Units.of_groups(np.arange(80))
     logs, _ = fit_sizes(entries, 80, offset, np.zeros(80, bool), units)
     assert np.abs(logs - np.log(sizes)).max() < 2
+
+
+@pytest.mark.parametrize("level", [0.0, 100.0])
+def test_an_objective_far_below_its_terms_needs_at_most_a_second_run(level):
+    known = np.random.default_rng(0).choice(200, 15, replace=False)
+    x, curve = pm.Variable(200), level + np.exp(known / 199)
+    limits = [pm.abs(x[known] - curve) <= 0.01, pm.diff(x) >= 0]
+    problem = pm.Problem(pm.Minimize(pm.sum_squares(pm.diff(x, 2))), limits)
+    assert problem.solve(solver="interior_point") == pytest.approx(2.4940946e-7, rel=1e-5)
+    assert problem.solver_stats.num_iters <= 40
+
+
+def test_least_norm_is_the_shortest_solution_with_columns_of_any_size():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(12, 40)) * (rng.random((12, 40)) < 0.3) + np.eye(12, 40)
+        matrix *= 10 ** rng.uniform(-5, 0, 40)
+        rhs = matrix @ rng.normal(size=40)
+        shortest = np.linalg.lstsq(matrix, rhs)[0]
+        assert np.allclose(least_norm(sp.csr_array(matrix), rhs, 1e-13), shortest, atol=3e-3)

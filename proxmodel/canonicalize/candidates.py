@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -88,6 +90,19 @@ class BudgetPart(Part):
         mask = kept[self.bundle.owners]
         leaders = (np.cumsum(mask) - 1)[self.leaders[mask]]
         return BudgetPart(self.bundle.rows.take(mask), leaders, self.ranks[mask])
+
+    @property
+    def is_single(self) -> Array:
+        """Mask of the rows that are parallel to no other."""
+        return np.bincount(self.leaders)[self.leaders] == 1
+
+    def with_offsets(self, offset: Array) -> BudgetPart:
+        """The same rows with other constants."""
+        part, old, budget = copy(self), self.bundle, self.function
+        part.bundle = Bundle(replace(old.rows, offset=offset), old.factors, old.owners, old.count)
+        limits = part.bundle.total.lower, part.bundle.total.upper
+        part.function = Budget(budget.entrywise, budget.labels, budget.normal, *limits)
+        return part
 
     def duals(self, force: Array) -> Array:
         """`force` is one multiplier a block."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from proxmodel.canonicalize.candidates import Part, TermPart
+from proxmodel.canonicalize.candidates import BudgetPart, Part, TermPart
 from proxmodel.canonicalize.contradictions import (
     Contradiction,
     Describe,
@@ -236,6 +236,16 @@ class Sorter:
             if sorter.singles.total is not sorter.singles.as_written:
                 return None
             sorter.blocks = sorter._blocks()
+        sorter.parts = [
+            part.with_offsets(offset[part.ids])
+            if isinstance(part, BudgetPart) and moved[part.ids].any()
+            else part
+            for part in self.parts
+        ]
+        total = None if sorter.singles is None else sorter.singles.total
+        for part, old in zip(sorter.parts, self.parts, strict=True):
+            if part is not old and part_against_bounds(part, total, self.describe):
+                return None
         sorter.coupled = [
             replace(term, offset=offset[ids]) if moved[ids].any() else term
             for term, ids in zip(self.coupled, self.coupled_ids, strict=True)
@@ -245,6 +255,9 @@ class Sorter:
     def _indifferent_rows(self) -> Array:
         """Mask of the rows whose fate no offset changes."""
         mask = ~(self.absorbed | self.recognized)
+        for part in self.parts:
+            if isinstance(part, BudgetPart):  # two sides of one sum may close up to an equation
+                mask[part.ids] = ~self.absorbed[part.ids] & part.is_single
         for term, ids in zip(self.given, self.ids.of_terms, strict=True):
             if (pattern := read_pattern(term.operator)) is not None:
                 # With no offset, a difference is a link of a chain, and an empty row is idle.

@@ -22,6 +22,7 @@ from proxmodel.functions.wording import BUDGET
 from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric, filled
 
 _NEWTON_STEPS = 25  # after these, only bisect the breakpoints
+_FEW = 60  # entries, up to which trying every breakpoint at once is quicker than bisection
 _TIGHT = 1e-11  # a constraint this close to its limit, relatively, is active
 
 
@@ -297,6 +298,10 @@ class Budget(Function):
         corner = np.where(self.floor == self.ceiling, turns[0, blocks.members], 0.0)
         points = np.clip(np.append(turns, corner), low[owners], high[owners])
         points = np.clip(points, sign_low[owners], sign_high[owners])
+        if self.is_indicator and blocks.count == 1 and self.size <= _FEW:
+            forces = s - points[:, None] * normal
+            levels = (forces * entrywise.maximizer(forces)).sum(1) + points * self._limit(points)
+            return float(levels.min())
         points = points[np.lexsort((points, owners))]
         last = np.cumsum(np.bincount(owners)) - 1
         first = last - blocks.sizes * len(turns)

@@ -15,7 +15,7 @@ from proxmodel.cones import NoConeForm
 from proxmodel.linalg.fill import dense_core
 from proxmodel.linops import MAX_DENSE_ENTRIES, LinOp
 from proxmodel.linops.lazy import Stack, Sum
-from proxmodel.solvers.interior_point.cone_form import ConeForm
+from proxmodel.solvers.interior_point.cone_form import ConeForm, cone_form_of
 
 OVERRUN = 3.0  # a route hands over when it has cost this many times the next one's estimate
 
@@ -55,7 +55,7 @@ class Costs:
         if self._entries > MAX_DENSE_ENTRIES:
             return f"its matrices would have {self._entries:.1e} entries"
         try:
-            return ConeForm([term.function for term in self.problem.terms])
+            return cone_form_of([term.function for term in self.problem.terms])
         except NoConeForm as reason:
             return str(reason)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -106,6 +107,20 @@ class ConeForm:
             else:
                 self.forms.append((z, linops.scale_rows(Q, prices)))
         return Linear.join(squared), np.concatenate(weights)
+
+
+# Under its last function, each form that a re-solve may ask for again. Functions never change.
+_FORMS: WeakKeyDictionary[Function, tuple[list[ref[Function]], ConeForm]] = WeakKeyDictionary()
+
+
+def cone_form_of(functions: Sequence[Function]) -> ConeForm:
+    """The form of these functions. It is made once, and kept for as long as they are."""
+    if not functions:
+        return ConeForm(functions)
+    known, form = _FORMS.get(functions[-1], ([], None))
+    if form is None or [function() for function in known] != list(functions):
+        _FORMS[functions[-1]] = list(map(ref, functions)), (form := ConeForm(functions))
+    return form
 
 
 def _as_cone(builder: ConeBuilder, quadratic: Quadratic) -> None:

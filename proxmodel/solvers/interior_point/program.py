@@ -194,11 +194,14 @@ def _has_same_matrices(new: Program, old: Program) -> bool:
             arrays += [z.rows, z.columns, z.values]
         for _, Q in form.forms:
             arrays += linops.from_matrix(Q).triplets()
-        return [*arrays, program.problem.size, len(program.problem.terms)]
+        return [*arrays, len(program.problem.terms)]
 
-    these, those = coefficients(new), coefficients(old)
-    if len(these) != len(those) or not all(map(np.array_equal, these, those)):  # type: ignore[arg-type]
+    if new.problem.size != old.problem.size:
         return False
+    if new.form is not old.form:
+        these, those = coefficients(new), coefficients(old)
+        if len(these) != len(those) or not all(map(np.array_equal, these, those)):  # type: ignore[arg-type]
+            return False
     return all(
         a.operator is b.operator
         or all(map(np.array_equal, *(t.operator.triplets() for t in (a, b))))

@@ -8,7 +8,9 @@ from copy import copy
 import numpy as np
 
 from proxmodel.certify.claims import Candidate
-from proxmodel.linops import Array
+from proxmodel.certify.tolerances import EPSILON
+from proxmodel.composite import Composite
+from proxmodel.linops import Array, Diagonal, Gather
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.settle import settled
 from proxmodel.solvers.interior_point.engines import Answer
@@ -33,7 +35,8 @@ def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candida
     """Points near the answer and in the domain of g, the sparsest first."""
     problem, (columns, _, objective) = scaled.program.problem, scaled.scaling
     claim, sizes = as_it_is(scaled, answer), columns[: problem.size]
-    x, slopes = claim.x, claim.slopes
+    x, slopes = claim.x, _with_ridges_bearing(problem, claim)
+    claim = claim._replace(slopes=slopes)
     metric = objective / sizes**2
     for stiffness in _STIFFNESS if problem.blocks else _STIFFNESS[:1]:
         point = settled(problem, g, x, slopes, stiffness * metric)
@@ -42,6 +45,31 @@ def candidates(scaled: Scaled, answer: Answer, g: Separable) -> Iterator[Candida
             cleaned = settled(problem, g, np.where(is_noise, 0.0, x), slopes, metric)
             yield claim._replace(x=cleaned)
             yield claim._replace(x=np.where(is_noise, 0.0, cleaned))
+
+
+def _with_ridges_bearing(problem: Composite, claim: Candidate) -> list[Array]:
+    """The multipliers, with the force r that is left on an entry borne by any square of it.
+
+    That adds r²/2μ to the gap, for the curvature μ. Where this is rounding, it spares the judge
+    from working out how far the entry might have to move.
+    """
+    slopes, ridges = list(claim.slopes), {}
+    for k, term in enumerate(problem.smooth):
+        is_direct = term.function.is_quadratic and isinstance(term.operator, Gather)
+        if is_direct and isinstance(hessian := term.function.hessian(term.offset), Diagonal):
+            ridges[k] = term.operator, hessian.d
+    if not ridges:
+        return slopes
+    force = np.zeros(problem.size) if problem.linear is None else problem.linear
+    for term, slope in zip(problem.terms, slopes, strict=True):
+        force = force + term.operator.rmatvec(slope)
+    curvature = np.sum([operator.column_squares(d) for operator, d in ridges.values()], axis=0)
+    work = sum(float(np.abs(slopes[k]) @ np.abs(claim.anchors[k])) for k in ridges)
+    is_rounding = force * force < EPSILON * work * curvature
+    move = np.divide(force, curvature, out=np.zeros(len(force)), where=is_rounding)
+    for k, (operator, d) in ridges.items():
+        slopes[k] = slopes[k] - d * operator.matvec(move)
+    return slopes
 
 
 def vanished(scaled: Scaled, answer: Answer, g: Separable) -> Candidate | None:

@@ -211,6 +211,10 @@ MEMBERS = {
     "error": """DCPError DataError ParameterError ProxmodelError ShapeError SolverError
         UnsupportedError""",
     "stepper": "save",
+    "package": "constraints settings transforms __version__",
+    "constraints": "SOC second_order",
+    "settings": "OPTIMAL CLARABEL SOLUTION_PRESENT INF_OR_UNB INACCURATE ERROR",
+    "transforms": "indicator",
     "form": "smooth blocks coupled is_separable",
     "stats": "solver_name setup_time solve_time num_iters residual gap history extra_stats",
     "record": "iteration objective residual seconds",
@@ -251,12 +255,13 @@ def test_members():
         "Problem": problem,
         "expression": x + 1,
         "variable": x,
-        "parameter": weight,
+        "parameter": pm.Parameter(2),
         "objective": problem.objective,
         "constraint": x >= 0,
         "cone": pm.SOC(x[0], x[1:]),
         "block": form.blocks[0],
-        "error": pm.error,
+        "package": pm,
+        **{name: getattr(pm, name) for name in ("error", "constraints", "settings", "transforms")},
         "stepper": pm.plot.stepper(plane, [3, 2], solvers=["dbb"], mu=[1.0]),
         "form": form,
         "stats": stats,
@@ -265,7 +270,7 @@ def test_members():
         "path": path,
     }
     for kind, members in MEMBERS.items():
-        assert [name for name in members.split() if name not in dir(objects[kind])] == []
+        assert [name for name in members.split() if not hasattr(objects[kind], name)] == []
 
 
 @pytest.mark.parametrize("name", ATTRIBUTES.split())

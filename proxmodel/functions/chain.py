@@ -24,6 +24,7 @@ from proxmodel.linops.structural import distinct
 from proxmodel.pools import Pooled, Pools
 
 _SHORT = 500  # up to this length, plain Python beats loading the compiler
+_PATIENCE = 20_000  # entries of longer chains that it sweeps first, in a fraction of that time
 
 
 class Chain(Pooled):
@@ -34,6 +35,7 @@ class Chain(Pooled):
         r"z_i = \operatorname{clip}(z_{i+1}, l_i, h_i)\text{, by dynamic programming}",
     )
     has_prox = is_homogeneous = True
+    _interpreted = 0  # such entries so far, in this process; it only ever changes the speed
 
     def __init__(self, size: int, left: float | Array, right: float | Array) -> None:
         if size > _SHORT:
@@ -112,7 +114,8 @@ class Chain(Pooled):
         n = self.size
         data = [np.array(v, float), np.array(u, float), left, right]
         work = [np.empty(length) for length in (2 * n + 2, 2 * n + 2, 2 * n + 2, n, n, n)]
-        if n > _SHORT or is_compiled(_sweep):
+        Chain._interpreted += n * (n > _SHORT)
+        if Chain._interpreted > _PATIENCE or is_compiled(_sweep):
             return compiled(_sweep)(*data, *work)
         return np.array(_sweep(*[array.tolist() for array in data + work]))
 

@@ -2,7 +2,7 @@
 
 With two or three nonzeros in a row, a loop over rows spends its time starting and stopping. So each
 term is laid out as a table, padded with zeros: the first row of every block, then the second, and
-likewise for the nonzeros of a row. Every loop then runs down a whole column.
+likewise for the nonzeros of a row. Every loop then runs down a long piece of a column.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from proxmodel.solvers.dual.problem import Dual
 _LEAST_ROWS = 4000  # with fewer, the steps cost less than loading the compiler
 _MAX_PADDING = 2.0  # the size of the tables over the nonzeros that they hold
 _SHORT = 6  # nonzeros in a row, on average
+_TILE = 8000  # blocks that go through a whole step together, while they are in the cache
+_TINY = 1e-300  # added to a squared norm, so that a block of zeros divides by something
 
 
 class Table(NamedTuple):
@@ -83,13 +85,12 @@ class _Term:
 
     def __init__(self, table: Table, span: slice, y: Array, step: Array, shift: Array) -> None:
         self.table, self.span = table, span
-        self.y, self.step, self.shift, self.trial = np.zeros((4, table.values.shape[1]))
+        self.y, self.step, self.shift = np.zeros((3, table.values.shape[1]))
         for mine, given in ((self.y, y), (self.step, step), (self.shift, shift)):
             mine[table.slots] = given
-        self.ahead, self.factors = self.y.copy(), np.empty(len(table.radii))
-        by_rank = self.trial.reshape(-1, len(table.radii) or 1)
-        vectors = self.step, self.shift, self.y, self.ahead, self.trial, by_rank, self.factors
-        self.arrays = (*table[1:], *vectors)
+        self.ahead, blocks = self.y.copy(), len(table.radii) or len(self.y)
+        work = np.empty((len(self.y) // blocks, min(blocks, _TILE))), np.empty(_TILE)
+        self.arrays = (*table[1:], self.step, self.shift, self.y, self.ahead, *work)
 
 
 class CompiledSteps:
@@ -157,49 +158,42 @@ def _respond(
 
 
 def _step(
-    values: Any,
-    columns: Any,
-    lower: Any,
-    upper: Any,
-    radii: Any,
-    step: Any,
-    shift: Any,
-    y: Any,
-    ahead: Any,
-    trial: Any,
-    by_rank: Any,
-    factors: Any,
-    x: Any,
-    force: Any,
-    momentum: float,
-) -> None:
+    values: Any, columns: Any, lower: Any, upper: Any, radii: Any,  # the table
+    step: Any, shift: Any, y: Any, ahead: Any,  # by slot
+    trial: Any, factors: Any,  # work space: a row for each place in a block, and a value a block
+    x: Any, force: Any, momentum: float,
+) -> None:  # fmt: skip
     """Step one term's y from `ahead`, move `ahead` past it, and add Kᵀ`ahead` to the force."""
-    size, blocks = len(y), len(radii)
-    for i in range(size):
-        trial[i] = shift[i]
-    for rank in range(len(values)):
-        for i in range(size):
-            trial[i] += values[rank, i] * x[columns[rank, i]]
-    for i in range(size):
-        trial[i] = ahead[i] + step[i] * trial[i]
-    for i in range(len(lower)):
-        trial[i] = lower[i] if trial[i] < lower[i] else trial[i]
-        trial[i] = upper[i] if trial[i] > upper[i] else trial[i]
-    if blocks:  # `by_rank` is `trial`, with a column for each block
-        for j in range(blocks):
-            factors[j] = 1e-300  # so that a block of zeros divides by something
-        for rank in range(len(by_rank)):
-            for j in range(blocks):
-                factors[j] += by_rank[rank, j] * by_rank[rank, j]
-        for j in range(blocks):
-            factor = radii[j] / np.sqrt(factors[j])
-            factors[j] = factor if factor < 1 else 1.0
-        for rank in range(len(by_rank)):
-            for j in range(blocks):
-                by_rank[rank, j] *= factors[j]
-    for i in range(size):
-        ahead[i] = trial[i] + momentum * (trial[i] - y[i])
-        y[i] = trial[i]
-    for rank in range(len(values)):
-        for i in range(size):
-            force[columns[rank, i]] += values[rank, i] * ahead[i]
+    blocks = len(y) // len(trial)
+    for first in range(0, blocks, _TILE):
+        count = np.uint64(_TILE if first + _TILE < blocks else blocks - first)
+        for j in range(count):
+            factors[j] = _TINY
+        for place in range(len(trial)):
+            at, own = np.uint64(place * blocks + first), trial[place]
+            for j in range(count):
+                own[j] = shift[at + j]
+            for rank in range(len(values)):
+                for j in range(count):
+                    own[j] += values[rank, at + j] * x[columns[rank, at + j]]
+            for j in range(count):
+                own[j] = ahead[at + j] + step[at + j] * own[j]
+                factors[j] += own[j] * own[j]
+        at = np.uint64(first)
+        if len(radii):
+            for j in range(count):
+                factor = radii[at + j] / np.sqrt(factors[j])
+                factors[j] = factor if factor < 1 else 1.0
+        else:
+            for j in range(count):
+                moved = lower[at + j] if trial[0, j] < lower[at + j] else trial[0, j]
+                trial[0, j], factors[j] = upper[at + j] if moved > upper[at + j] else moved, 1.0
+        for place in range(len(trial)):
+            at, own = np.uint64(place * blocks + first), trial[place]
+            for j in range(count):
+                moved = own[j] * factors[j]
+                ahead[at + j] = moved + momentum * (moved - y[at + j])
+                y[at + j] = moved
+            for rank in range(len(values)):
+                for j in range(count):
+                    force[columns[rank, at + j]] += values[rank, at + j] * ahead[at + j]

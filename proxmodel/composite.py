@@ -204,6 +204,10 @@ class Function:
         """φ*(s) = sup sᵀz − φ(z), for s in the domain of φ* up to rounding; inf if unknown."""
         return 0.0 if self.is_homogeneous else np.inf
 
+    def gauge(self, s: Array) -> float | None:
+        """For a norm, its dual norm: the least r with s/r in dom φ*. None for other functions."""
+        return None
+
     def tangent(self, anchor: Array, slope: Array) -> tuple[Array, float]:
         """(s, h) for an s near `slope`, such that φ(z) ≥ h + sᵀ(z − anchor) everywhere.
 
@@ -353,6 +357,13 @@ class Block:
     index: Array
     sources: Sequence[Any] = ()
     reason: str = ""  # why this prox is exact
+
+    @classmethod
+    def on_span(cls, function: Function, span: slice) -> Block:
+        """The block on a run of entries."""
+        block = cls(function, np.arange(span.start, span.stop))
+        vars(block)["where"] = span  # known, and dear to find
+        return block
 
     @cached_property
     def where(self) -> Array | slice:

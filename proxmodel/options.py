@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,9 @@ def checked_options(
 
     A solver of CVXPY's and its options are left out, with one warning.
     """
+    if isinstance(solver, str) and solver in ROUTES and not extra:
+        with suppress(TypeError):  # an unhashable argument gets its own error below
+            return _plain_options(solver, tol, max_iters, time_limit)
     theirs = cvxpy_solver(solver)
     if solver is None or theirs:
         solver = "auto"
@@ -55,6 +60,11 @@ def checked_options(
             f"own method. Its accuracy is set by tol, which is {tol:g}."
         )
     return options
+
+
+@lru_cache(typed=True)
+def _plain_options(solver: str, tol: float, max_iters: int, time_limit: float | None) -> Options:
+    return _in_range(solver, tol, max_iters, time_limit, {})
 
 
 def check_keywords(keywords: dict[str, Any]) -> None:

@@ -65,8 +65,7 @@ class norm1(_Norm):
         return np.sum(np.abs(values[0]), **self.options)
 
     def function(self, weights: Weights) -> Function:
-        weights = self.per_entry(weights)
-        return Piecewise.kinked(self.args[0].size, -weights, weights)
+        return functions.L1(self.args[0].size, self.per_entry(weights))
 
     def _as_sum(self) -> Expression:
         return Sum(Abs(self.args[0]), **self.options)

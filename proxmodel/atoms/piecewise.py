@@ -61,7 +61,7 @@ class Abs(Entrywise):
         return np.abs(values[0])
 
     def function(self, weights: Weights) -> Function:
-        return Piecewise.kinked(self.size, -weights, weights)
+        return functions.L1(self.size, weights)
 
     def simplify(self) -> Rewrite | None:
         x = self.args[0]

@@ -58,14 +58,18 @@ def _dual_share(function: Function, force: Array, noise: Array) -> tuple[float, 
     dom φ* is the set of s with sᵀd ≤ φ∞(d) for all d. By Moreau's identity the prox of φ∞ is the
     part of s outside it, and is itself a direction d that breaks the inequality.
     """
-    recession, nothing = function.recession(), np.zeros(len(force))
-    if recession is None:
+    gauge, nothing = function.gauge(force), np.zeros(len(force))
+    if gauge is not None and gauge <= 1:
+        return 1.0, nothing
+    if (recession := function.recession()) is None:
         return 0.0, nothing
     t, ones = 1.0, np.ones(len(force))
     for _ in range(30):
         outside = recession.prox(t * force, ones)
         if t == 1 and (np.abs(outside) <= noise).all():
             return t, outside
+        if gauge is not None and gauge < np.inf:
+            return (1 - EPSILON) / gauge, nothing
         if (np.abs(outside) <= 8 * EPSILON * t * np.abs(force).max()).all():
             return t, nothing
         heights, pushes = recession.values(outside), force * outside

@@ -34,7 +34,7 @@ class ProxStep:
         self._pull = pull
         self.length = float(move @ pull) ** 0.5
         self.norm = float(x @ (metric * x)) ** 0.5
-        self.g_value = self._value_here if here is g else g.value(point.x)
+        self.g_value = self._value_here if here is g else g.value_at(point)
         reach, varying = max(self.norm, self.length), point.value + self.g_value
         work = float(np.abs(gradient) @ np.abs(x)) + abs(self.g_value)
         # The rows' own terms are not at hand, but ‖x‖_D is their size in the root of F's unit.
@@ -59,7 +59,7 @@ class ProxStep:
             return False
         if self.g_here is self.g:
             return True
-        scores = self.g.violation(point.x, -point.gradient)
+        scores = self.g.violation_at(point)
         return np.count_nonzero(scores) == np.count_nonzero(scores[entries])
 
     def is_far_out(self) -> bool:

@@ -9,6 +9,7 @@ from proxmodel.functions.epigraph import epigraph
 from proxmodel.functions.euclidean import Ball, GroupNorm
 from proxmodel.functions.exponential import Exp, Logistic, LogSumExp
 from proxmodel.functions.fused import Fused, SparseGroupNorm
+from proxmodel.functions.l1 import L1
 from proxmodel.functions.logarithmic import NegEntropy, NegLog
 from proxmodel.functions.order import L1Ball, MaxAbs, SortedSum, SumLargest
 from proxmodel.functions.perspective import QuadOverLin, RelativeEntropy
@@ -26,6 +27,7 @@ from proxmodel.functions.spectral import (
 )
 
 __all__ = [
+    "L1",
     "Affine",
     "Ball",
     "Budget",

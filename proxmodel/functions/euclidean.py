@@ -77,6 +77,9 @@ class GroupNorm(Blockwise):
         hessian = BlockRankOne(rate[labels], z * ratio(1.0, norms)[labels], labels, -rate)
         return Face(self.free(z), z * rate[labels], -far, far, hessian)
 
+    def gauge(self, s: Array) -> float | None:
+        return float((self.blocks.norm(s) / self.weights).max()) if self.weights.all() else None
+
     def conjugate_function(self) -> Ball:
         return Ball(self.labels, self.weights)
 

@@ -390,7 +390,7 @@ class Piecewise(Function):
             table if len(table) == height else np.pad(table, ((0, height - len(table)), (0, 0)))
             for table in (function.table for function in functions)
         ]
-        return cls(np.concatenate(tables, axis=1))
+        return Piecewise(np.concatenate(tables, axis=1))
 
     def cone_form(self, cones: ConeBuilder, z: Linear) -> Linear:
         cones.between(self.lower, z, self.upper)

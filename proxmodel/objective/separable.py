@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.composite import Block, Face, Function, KernelForm
 from proxmodel.linops import Array, Diagonal, Implicit, Symmetric
+from proxmodel.objective.smooth import Point
 from proxmodel.pools import Pooled, Pools, pools_of
 
 
@@ -19,8 +20,10 @@ class Separable:
 
     def __init__(self, size: int, blocks: Sequence[Block]) -> None:
         self.size, self.blocks = size, blocks
-        self.has_faces = all(block.function.has_faces for block in blocks)
-        self.can_rest = any(_can_rest(block.function) for block in blocks)
+        self.has_faces, self.can_rest = True, False
+        for block in blocks:
+            self.has_faces &= block.function.has_faces
+            self.can_rest |= _can_rest(block.function)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
         if len(blocks) == 1 and len(blocks[0].index) == size and isinstance(blocks[0].where, slice):
@@ -29,13 +32,29 @@ class Separable:
     @property
     def minimum(self) -> float:
         """A lower bound on g."""
-        return sum(block.function.minimum for block in self.blocks)
+        return sum([block.function.minimum for block in self.blocks])
 
     def value(self, x: Array) -> float:
         """g(x), for x in its domain."""
         if self._whole is not None:
             return self._whole.value(x)
-        return sum(block.function.value(x[block.where]) for block in self.blocks)
+        return sum([block.function.value(x[block.where]) for block in self.blocks])
+
+    def value_at(self, point: Point) -> float:
+        """g at the point, worked out once."""
+        known = point.facts_of(self)
+        if "value" not in known:
+            known["value"] = self.value(point.x)
+        return known["value"]
+
+    def violation_at(self, point: Point) -> Array:
+        """`violation` under the force −∇f, worked out once. If no entry can rest, it is 1."""
+        known = point.facts_of(self)
+        if "violation" not in known:
+            known["violation"] = (
+                self.violation(point.x, -point.gradient) if self.can_rest else np.ones(self.size)
+            )
+        return known["violation"]
 
     def prox(self, v: Array, metric: Array) -> Array:
         """argmin g(x) + ½‖x − v‖²_U, for U = diag(metric) that `tie` leaves unchanged."""
@@ -108,13 +127,20 @@ class Separable:
 
     def _restricted(self, entries: Array, x: Array) -> Separable:
         if self._whole is not None:
-            block = Block(self._whole.restrict(entries, x), np.arange(len(entries)))
-            vars(block)["where"] = slice(0, len(entries))  # known, and dear to find
-            return Separable(len(entries), [block])
-        position = np.full(self.size, -1)
-        position[entries] = np.arange(len(entries))
-        blocks = []
+            part = Block.on_span(self._whole.restrict(entries, x), slice(0, len(entries)))
+            return Separable(len(entries), [part])
+        blocks, position = [], None
         for block in self.blocks:
+            if isinstance(span := block.where, slice) and span.step in (None, 1):
+                first, stop = entries.searchsorted([span.start, span.stop]).tolist()
+                function = block.function
+                if 0 < stop - first < function.size:
+                    function = function.restrict(entries[first:stop] - span.start, x[span])
+                blocks += [Block.on_span(function, slice(first, stop))] if first < stop else []
+                continue
+            if position is None:
+                position = np.full(self.size, -1)
+                position[entries] = np.arange(len(entries))
             index = position[block.where]
             kept = np.flatnonzero(index >= 0)
             if len(kept) == len(index):
@@ -167,16 +193,16 @@ class Separable:
         """g as arrays for the compiled inner loop, if every block has that form."""
         if self._whole is not None:
             return self._whole.kernel_form()
-        by_entry = [np.full(self.size, fill) for fill in (0.0, 0.0, 0.0, -np.inf, np.inf, -1)]
-        weights = np.zeros(0)
+        table, labels, weights = np.zeros((5, self.size)), np.full(self.size, -1), np.zeros(0)
+        table[3], table[4] = -np.inf, np.inf
         for block in self.blocks:
             if (form := block.function.kernel_form()) is None:
                 return None
-            labels = np.where(form.labels < 0, -1, form.labels + len(weights))
-            for array, part in zip(by_entry, (*form[:5], labels), strict=True):
-                array[block.index] = part
-            weights = np.append(weights, form.weight)
-        return KernelForm._make([*by_entry, weights])
+            table[:, block.where] = form[:5]
+            if len(form.weight):
+                labels[block.where] = np.where(form.labels < 0, -1, form.labels + len(weights))
+                weights = np.append(weights, form.weight)
+        return KernelForm._make([*table, labels, weights])
 
 
 def _can_rest(function: Function) -> bool:

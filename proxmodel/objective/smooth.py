@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Point:
     # Not cached properties: in Python 3.11 those hold one lock for all threads.
     _gradient: Array | None = None
     _hessians: list[Symmetric] | None = None
+    _facts: tuple[object, dict[str, Any]] | None = None
 
     def __init__(self, f: Smooth, x: Array, arguments: list[Array]) -> None:
         self.f, self.x, self.arguments = f, x, arguments
@@ -79,6 +81,12 @@ class Point:
             pairs = zip(self.f.terms, self.arguments, strict=True)
             self._hessians = [term.function.hessian(z) for term, z in pairs]
         return self._hessians
+
+    def facts_of(self, owner: object) -> dict[str, Any]:
+        """Where `owner` may keep what it has worked out here, until another owner asks."""
+        if self._facts is None or self._facts[0] is not owner:
+            self._facts = owner, {}
+        return self._facts[1]
 
     def toward(self, other: Point, share: float) -> Point:
         """f at x + share·(other.x − x), with no product."""

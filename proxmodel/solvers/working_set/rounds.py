@@ -24,7 +24,7 @@ from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
 from proxmodel.solvers.working_set.advance import CLOSE, Mover
 from proxmodel.solvers.working_set.curvature import Curvature
 from proxmodel.solvers.working_set.secants import Secants
-from proxmodel.solvers.working_set.selection import WorkingSet, violations
+from proxmodel.solvers.working_set.selection import WorkingSet
 
 _MAX_WHOLE = 1500  # entries
 _PATIENCE = 8  # rounds without progress
@@ -61,7 +61,7 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
     mover = Mover(judge.tol, model.work, model.is_small, memory.trend(point.x))
     stopping, patience = _Stopping(judge), _Patience()
     while True:
-        memory.point, scores = point, violations(point, g)
+        memory.point, scores = point, g.violation_at(point)
         step = None
         if chosen.holds(scores) and mover.damping == 1:  # then the last metric serves for a test
             step = judge.step(Stationary(point, chosen.entries, model.metric))
@@ -71,7 +71,6 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
             chosen.renew(point, scores, mover.is_warm)
             model.renew(point, g, chosen.entries, mover)
             step = judge.step(Stationary(point, chosen.entries, model.metric))
-        del scores  # it is as long as x
         patience.note(step, chosen.is_complete)
         model.curvature.is_exact |= patience.wants_precision
         is_ripe = chosen.is_complete and (step.errors.residual <= judge.tol or patience.idle > 0)
@@ -155,7 +154,7 @@ class _Model:
         return is_settled and isinstance(self.hessian, Explicit)
 
     def renew(self, point: Point, g: Separable, entries: Array, mover: Mover) -> None:
-        magnitude = point.magnitude + abs(g.value(point.x))
+        magnitude = point.magnitude + abs(g.value_at(point))
         is_kept = point.f.is_quadratic and self.hessian.size == len(entries) == g.size
         if not is_kept or self._was_exact != self.curvature.is_exact:
             self.hessian = Diagonal(np.zeros(0))  # lets go of the last model first

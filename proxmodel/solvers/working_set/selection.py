@@ -49,11 +49,6 @@ def _outline(g: Separable) -> list[tuple[type, int]]:
     return [(type(block.function), block.function.size) for block in g.blocks]
 
 
-def violations(point: Point, g: Separable) -> Array:
-    """How much each entry wants to move; a lot, for all anyone knows, if g has no faces."""
-    return g.violation(point.x, -point.gradient) if g.can_rest else np.ones(g.size)
-
-
 def choose_entries(
     point: Point, g: Separable, scores: Array, least: int, last: int, is_warm: bool
 ) -> tuple[Array, bool]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf, get_lapack_funcs
+from scipy.linalg.lapack import dposv, dpotrf, get_lapack_funcs
 
 from proxmodel.linops import Array
 
@@ -44,6 +44,15 @@ class Cholesky:
     def inverse_of_root(self, dtype: Any) -> Array:
         """R⁻¹, with which M⁻¹ = R⁻¹R⁻ᵀ stays definite in any precision."""
         return _triangular_inverse(np.triu(self.upper).astype(dtype))
+
+
+def solve_semidefinite(matrix: Array, rhs: Array, diagonal: Array) -> Array:
+    """One solve as by `Cholesky`, but the matrix is kept. A small one takes a single call."""
+    if len(rhs) <= _SINGLE_THREADED:
+        _, solution, failed = dposv(matrix, rhs)
+        if not failed:
+            return solution
+    return Cholesky(matrix.copy(), diagonal).solve(rhs)
 
 
 def _triangular_inverse(upper: Array) -> Array:

@@ -25,6 +25,7 @@ from proxmodel.linops import (
 MAX_COPIED = 5e7  # entries of the data that a cache may hold
 _CHUNK = 500_000  # entries of scaled data held at once
 _COMPILED = 60_000  # nonzeros, from which a sparse Gram matrix is worth the compiler
+_PLAIN = 16_000  # entries of dense data, up to which a plain product beats a symmetric one
 _LINE = 8  # numbers that the processor reads from memory at once
 _SIMILAR = 0.1  # weights that differ by less than this share keep their Gram matrix
 
@@ -32,7 +33,7 @@ _SIMILAR = 0.1  # weights that differ by less than this share keep their Gram ma
 def weighted_gram(columns: Matrix, weights: Array, dtype: Any = None) -> Array:
     """Cᵀ diag(weights) C, dense, in the precision of C unless another is asked for."""
     dtype = dtype or columns.dtype
-    if isinstance(columns, np.ndarray) and columns.size <= 4000:
+    if isinstance(columns, np.ndarray) and columns.size <= _PLAIN:
         return ((columns.T * weights) @ columns).astype(dtype, copy=False)
     if 4 * np.count_nonzero(weights) < 3 * len(weights):
         used = np.flatnonzero(weights)
@@ -116,6 +117,8 @@ class Scratch:
 
     def submatrix(self, name: str, matrix: Array, index: Array) -> Array:
         """matrix[index][:, index]."""
+        if len(index) == len(matrix) and (index[1:] > index[:-1]).all():
+            return matrix.copy()
         if matrix.dtype != np.float32:
             return matrix.take(index, axis=0).take(index, axis=1)
         out = self.array(name, (len(index), len(index)), matrix.dtype)

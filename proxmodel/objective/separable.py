@@ -20,9 +20,10 @@ class Separable:
 
     def __init__(self, size: int, blocks: Sequence[Block]) -> None:
         self.size, self.blocks = size, blocks
-        self.has_faces, self.can_rest = True, False
+        self.has_faces, self.can_rest, self.is_entrywise = True, False, True
         for block in blocks:
             self.has_faces &= block.function.has_faces
+            self.is_entrywise &= block.function.labels is None
             self.can_rest |= _can_rest(block.function)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
@@ -121,7 +122,7 @@ class Separable:
         if self._part is not None and self._part[0] is entries:
             return self._part[1]
         part = self._restricted(entries, x)
-        if all(block.function.labels is None for block in self.blocks):  # then x plays no part
+        if self.is_entrywise:  # then x plays no part
             self._part = entries, part
         return part
 

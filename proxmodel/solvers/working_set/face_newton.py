@@ -70,7 +70,7 @@ def leap(
     Many entries change sides at once, so a small model is often solved in two or three. Nothing
     makes them converge, so the result is None unless the residual keeps falling to `target`.
     """
-    z, slope, last, face = x, gradient, np.inf, None
+    z, slope, last = x, gradient, np.inf
     for _ in range(min(_MAX_LEAPS, budget.left - 1)):
         p = g.prox(z - slope / metric, metric)
         move = p - z
@@ -78,9 +78,6 @@ def leap(
         if residual <= target and z is not x:
             accepted = accept_step(Explicit(gram), gradient, x, g, p)
             return accepted and (*accepted, residual)
-        if face is not None and face.normals is None:  # one that crossed a kink waits there first
-            p = np.where(face.free, np.minimum(np.maximum(z, face.lower), face.upper), p)
-            move = p - z
         face = g.face(p)
         free = face.free.nonzero()[0]
         if not (residual < 2 * last and len(free)) or face.hessian is not None:

@@ -15,6 +15,7 @@ from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
 from proxmodel.solvers.working_set.pooled_newton import pooled_step
+from proxmodel.solvers.working_set.small_pivots import small_pivots
 from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
@@ -68,7 +69,11 @@ class _Methods:
             # On a small problem, the method of multipliers soon beats more gradient steps.
             return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
-        if gram is not None and not aim.may_compile and size <= _TINY and g.has_faces:
+        if gram is not None and not aim.may_compile and g.is_entrywise and g.has_faces:
+            reached = small_pivots(gram, self.jacobi, g, reached, aim.target, self.budget)
+            if reached.residual <= aim.target:
+                return reached
+        elif gram is not None and not aim.may_compile and size <= _TINY and g.has_faces:
             leapt = leap(gram, reached.gradient, reached.x, g, self.jacobi, aim.target, self.budget)
             if leapt is not None:
                 return Progress(*leapt, reached.stiffness, 0)

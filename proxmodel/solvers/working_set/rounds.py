@@ -61,14 +61,13 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
     mover = Mover(judge.tol, model.work, model.is_small, memory.trend(point.x))
     stopping, patience = _Stopping(judge), _Patience()
     while True:
-        memory.point, scores = point, g.violation_at(point)
-        step = None
-        if chosen.holds(scores) and mover.damping == 1:  # then the last metric serves for a test
+        memory.point, step = point, None
+        if chosen.holds(point) and mover.damping == 1:  # then the last metric serves for a test
             step = judge.step(Stationary(point, chosen.entries, model.metric))
             if verdict := stopping.ask(step, step.errors.residual <= judge.tol):
                 break
         if step is None or not (chosen.is_complete and model.is_final):
-            chosen.renew(point, scores, mover.is_warm)
+            chosen.renew(point, mover.is_warm)
             model.renew(point, g, chosen.entries, mover)
             step = judge.step(Stationary(point, chosen.entries, model.metric))
         patience.note(step, chosen.is_complete)
@@ -96,9 +95,8 @@ def _prepared(point: Point, g: Separable, memory: Memory) -> tuple[WorkingSet, _
         return last
     work = gradient_work(point.f.terms)
     model = _Model(memory.curvature, point, g, work)
-    # With tall data, or a given matrix, the whole Hessian spares all further passes.
-    suits_whole = g.size <= _MAX_WHOLE and work >= g.size**2 and point.f.is_quadratic
-    return WorkingSet(g, model.is_small, suits_whole and not model.is_small), model
+    is_tall = g.size <= _MAX_WHOLE and work >= g.size**2
+    return WorkingSet(g, model.is_small, point.f.is_quadratic, is_tall), model
 
 
 def gradient_work(terms: Sequence[Term]) -> float:

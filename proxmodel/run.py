@@ -109,6 +109,7 @@ class Run(Observer):
                     self._finish(verdict, budget, is_cut_short)
             summary = f"{self.status} after {budget.iterations} iterations: {self.value:.10g}"
             self._display.close(summary)
+            budget.observer = Observer()  # or else a cycle would keep the model's arrays alive
 
     def _solve(self, budget: Budget) -> States:
         """The routes' states; and more, with a finer aim, if the model as written needs that."""

@@ -22,6 +22,7 @@ from proxmodel.certify.claims import (
     Verdict,
 )
 from proxmodel.certify.dependence import hides_descent
+from proxmodel.certify.distance import Distance, Forces, Nearest
 from proxmodel.certify.errors import Balance, Standing
 from proxmodel.certify.escapes import escaping_term
 from proxmodel.certify.stationary import ProxStep
@@ -145,6 +146,16 @@ class Judge:
             magnitude=errors.magnitude,
         )
         return self._confirmed(verdict, has_true_gap=gap <= allowed) if passes else verdict
+
+    def nearest(self, distance: Distance) -> Verdict:
+        """The verdict on the one prox that minimises a squared distance plus g."""
+        found = Nearest(distance, self.g, self.problem.constant)
+        (f, metric), x, errors, gap = distance, found.x, found.errors, found.true_gap
+        is_plain = found.is_feasible and gap <= allowed_error(errors, self.tol) < np.inf
+        if not is_plain or self._leans_on_rounding(errors):
+            return self.stationary(self.step(Stationary(f.at(x), slice(None), metric)))
+        measured = errors.residual, errors.objective, True, Forces(f, x, self.problem.blocks)
+        return Verdict("optimal", x, *measured, gap=gap, magnitude=errors.magnitude)
 
     def separation(self, claim: Separation) -> Verdict:
         """The verdict on a certificate of infeasibility."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel.errors import ShapeError
 from proxmodel.expressions.data import as_dense
+from proxmodel.linops.base import LONG
 
 _Fact = TypeVar("_Fact")
 
@@ -52,11 +53,25 @@ def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> l
             leaf = next(node for node in post_order([root]) if node.remote)
             known |= leaf.sums_over_rows(roots, known)
             break
+    order = post_order(roots, (lambda n: () if n in known else n.args) if known else None)
+    readers: dict[Any, Any] = {}
     with np.errstate(all="ignore"):
-        for node in post_order(roots, (lambda n: () if n in known else n.args) if known else None):
+        for node in order:
             if node not in known:
                 known[node] = apply(node, [known[arg] for arg in node.args])
+                if (
+                    node.args and node.args[0].size > LONG
+                ):  # fresh memory costs more than the arithmetic in it
+                    readers = readers or _last_readers(order, roots)
+                    for arg in set(node.args):
+                        if readers[arg] is node:
+                            del known[arg]
     return [known[root] for root in roots]
+
+
+def _last_readers(order: list[Any], roots: Sequence[Any]) -> dict[Any, Any]:
+    """For each node, the last that needs its value; None for a root."""
+    return {arg: node for node in order for arg in node.args} | dict.fromkeys(roots)
 
 
 def apply(node: Any, values: list[Any]) -> Any:

@@ -14,6 +14,7 @@ from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.partition import Partition, join_labels
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, Diagonal, Explicit, LinOp, Matrix, Symmetric, from_matrix
+from proxmodel.linops.structural import distinct, times, weighted_squares
 
 _MAX_BATCHED = 64  # rows of a Q that is quicker as a block of a sparse matrix than on its own
 
@@ -31,17 +32,20 @@ class Squares(Entrywise):
         return self.weights * z * z
 
     def value(self, z: Array) -> float:
-        return float((self.weights * z) @ z)
+        return weighted_squares(self.weights, z)
 
     def gradient(self, z: Array) -> Array:
-        return 2.0 * self.weights * z
+        return 2.0 * distinct(self.weights) * z
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
-        half = self.weights * z
-        return float(half @ z), half + half
+        slope = self.gradient(z)
+        return 0.5 * float(slope @ z), slope
 
     def hessian(self, z: Array) -> Symmetric:
-        return Diagonal(2.0 * self.weights)
+        return Diagonal(times(2.0, self.weights))
+
+    def scaled(self, weight: float) -> Squares:
+        return Squares(self.size, times(weight, self.weights))
 
     def prox(self, v: Array, u: Array) -> Array:
         return v * (u / (u + 2.0 * self.weights))

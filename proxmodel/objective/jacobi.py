@@ -38,15 +38,6 @@ def sure_curvature(point: Point) -> tuple[Array | None, bool]:
     return total, len(ridges) == len(point.f.terms)
 
 
-def distance_metric(point: Point, g: Separable) -> Array | None:
-    """D, if f is ½‖x − v‖²_D up to a constant and g has a prox in D. That prox then minimises F."""
-    metric, is_all = sure_curvature(point) if point.f.is_quadratic else (None, False)
-    if metric is None or not is_all:
-        return None
-    is_tied = g.ties is None or (metric == metric[g.ties]).all()
-    return metric if is_tied and metric.min() > _NO_CURVATURE else None
-
-
 def full_metric(point: Point, g: Separable) -> Array:
     """The Jacobi metric on every entry."""
     magnitude, diagonal = point.magnitude + abs(g.value(point.x)), np.zeros(g.size)

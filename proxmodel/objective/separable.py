@@ -27,7 +27,11 @@ class Separable:
             self.can_rest |= _can_rest(block.function)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
-        if len(blocks) == 1 and len(blocks[0].index) == size and isinstance(blocks[0].where, slice):
+        if (
+            len(blocks) == 1
+            and blocks[0].function.size == size
+            and isinstance(blocks[0].where, slice)
+        ):
             self._whole = blocks[0].function
 
     @property
@@ -69,8 +73,8 @@ class Separable:
     @cached_property
     def domain(self) -> Separable:
         """The indicator of dom g."""
-        sets = [(block.function.domain(), block.index) for block in self.blocks]
-        return Separable(self.size, [Block(s, index) for s, index in sets if s is not None])
+        sets = [(s, b) for b in self.blocks if (s := b.function.domain()) is not None]
+        return Separable(self.size, [b if s is b.function else Block(s, b.index) for s, b in sets])
 
     @cached_property
     def ties(self) -> Array | None:

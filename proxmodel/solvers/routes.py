@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxmodel.certify.claims import UNDECIDED, Verdict
+from proxmodel.certify.distance import Distance
 from proxmodel.certify.judge import Judge
 from proxmodel.certify.tolerances import NEARLY, PROJECTED
 from proxmodel.composite import Composite
@@ -135,6 +136,9 @@ class Router:
         if route == "linear":
             yield self._linear()
         elif route == "working set":
+            if self.budget.left and (distance := Distance.of(self.problem, self.judge.g)):
+                yield self._one_prox(distance)
+                guess = guess if self.best.x is None else self.best.x
             yield self._working_set(guess)
             if guess is not None:  # a far-off start may be to blame
                 self.workspace.forget()
@@ -159,6 +163,15 @@ class Router:
         if verdict.x is not None and verdict.is_final:
             yield State(0, verdict.x, verdict.objective, verdict.residual)
         return verdict if verdict.is_final else UNDECIDED
+
+    def _one_prox(self, distance: Distance) -> States:
+        self.budget.begin("working set")
+        self.budget.iterations += 1
+        verdict = self.judge.nearest(distance)
+        if verdict.x is None or not np.isfinite(verdict.objective):
+            return UNDECIDED
+        yield State(self.budget.iterations, verdict.x, verdict.objective, verdict.residual)
+        return verdict
 
     def _f(self) -> Smooth:
         return Smooth(self.problem.size, self.problem.smooth, self.problem.linear)

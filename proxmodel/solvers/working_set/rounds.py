@@ -17,7 +17,7 @@ from proxmodel.certify.stationary import ProxStep
 from proxmodel.certify.tolerances import FAR, ROUNDING
 from proxmodel.composite import Term
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
-from proxmodel.objective.jacobi import distance_metric, jacobi_metric, row_curvatures
+from proxmodel.objective.jacobi import jacobi_metric, row_curvatures
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
 from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
@@ -49,14 +49,6 @@ class Memory:
 def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memory) -> States:
     """One state a round, until the judge is satisfied or progress stops."""
     g, verdict = judge.g, None
-    if (metric := distance_metric(point, g)) is not None and budget.left:
-        budget.iterations += 1
-        memory.last = None
-        memory.point = point = point.f.at(g.prox(point.x - point.gradient / metric, metric))
-        found = judge.stationary(judge.step(Stationary(point, slice(None), metric)))
-        if found.is_final:
-            yield State(budget.iterations, point.x, found.objective, found.residual)
-            return found
     chosen, model = _prepared(point, g, memory)
     mover = Mover(judge.tol, model.work, model.is_small, memory.trend(point.x))
     stopping, patience = _Stopping(judge), _Patience()

@@ -40,7 +40,9 @@ class Blockwise(Weighted):
         self.weights = self.columns[0]
 
     def reweighted(self, weights: Array) -> Self:
-        return type(self)(self.labels, weights, *self.columns[1:])
+        twin = type(self)(self.labels, weights, *self.columns[1:])
+        twin.blocks = self.blocks  # with what it has worked out
+        return twin
 
     def restrict(self, entries: Array, z: Array | None = None) -> Self:
         kept, labels = self.blocks.take(entries)

@@ -126,10 +126,14 @@ class ByColumns(Symmetric):
         return self.columns.matrix[:, self.entries[index]]
 
     def apply(self, v: Array) -> Array:
-        return compiled(_apply)(*self.arrays, np.array(v, float)) + self.ridge * v
+        out = np.array(v, float)
+        compiled(_apply, True)(*self.arrays, out, np.zeros(len(self.weights)))
+        return out + self.ridge * v
 
     def diagonal(self) -> Array:
-        return compiled(_diagonal)(*self.arrays) + self.ridge
+        out = np.empty(self.size)
+        compiled(_diagonal, True)(*self.arrays, out)
+        return out + self.ridge
 
     def block(self, index: Array) -> Array:
         block = weighted_gram(self._chosen(index), self.arrays[-1])
@@ -142,34 +146,47 @@ class ByColumns(Symmetric):
 
 
 def _apply(
-    starts: Array, stops: Array, rows: Array, values: Array, scale: Array, weights: Array, v: Array
-) -> Array:
-    image, out = np.zeros(len(weights)), np.empty(len(v))
+    starts: Array,
+    stops: Array,
+    rows: Array,
+    values: Array,
+    scale: Array,
+    weights: Array,
+    v: Array,
+    image: Array,
+) -> None:
+    """v ← CᵀWCv. A dense column lists no rows, and so takes the second loop of each pair."""
     for j in range(len(v)):
         column, at, move = values[starts[j] : stops[j]], rows[starts[j] : stops[j]], v[j] * scale[j]
-        if move != 0 and len(rows):
-            for k in range(len(column)):
+        if move:
+            for k in range(len(at)):
                 image[at[k]] += move * column[k]
-        elif move != 0:
-            for k in range(len(column)):
+            for k in range(0 if len(at) else len(column)):
                 image[k] += move * column[k]
     for i in range(len(image)):
         image[i] *= weights[i]
     for j in range(len(v)):
         column, at, total = values[starts[j] : stops[j]], rows[starts[j] : stops[j]], 0.0
-        for k in range(len(column)):
-            total += column[k] * image[at[k] if len(rows) else np.uint32(k)]
-        out[j] = total * scale[j]
-    return out
+        for k in range(len(at)):
+            total += column[k] * image[at[k]]
+        for k in range(0 if len(at) else len(column)):
+            total += column[k] * image[k]
+        v[j] = total * scale[j]
 
 
 def _diagonal(
-    starts: Array, stops: Array, rows: Array, values: Array, scale: Array, weights: Array
-) -> Array:
-    out = np.empty(len(scale))
+    starts: Array,
+    stops: Array,
+    rows: Array,
+    values: Array,
+    scale: Array,
+    weights: Array,
+    out: Array,
+) -> None:
     for j in range(len(scale)):
         column, at, total = values[starts[j] : stops[j]], rows[starts[j] : stops[j]], 0.0
-        for k in range(len(column)):
-            total += column[k] ** 2 * weights[at[k] if len(rows) else np.uint32(k)]
-        out[j] = total * scale[j] ** 2
-    return out
+        for k in range(len(at)):
+            total += column[k] * column[k] * weights[at[k]]
+        for k in range(0 if len(at) else len(column)):
+            total += column[k] * column[k] * weights[k]
+        out[j] = total * scale[j] * scale[j]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from proxmodel.composite import Block, Face, Function, KernelForm
-from proxmodel.linops import Array, Diagonal, Implicit, Symmetric
+from proxmodel.linops import Array, Implicit, Symmetric
 from proxmodel.objective.smooth import Point
 from proxmodel.pools import Pooled, Pools, pools_of
 
@@ -126,7 +126,7 @@ class Separable:
         if self._part is not None and self._part[0] is entries:
             return self._part[1]
         part = self._restricted(entries, x)
-        if self.is_entrywise:  # then x plays no part
+        if self.is_entrywise or part.kernel_form is not None:  # then x plays no part
             self._part = entries, part
         return part
 
@@ -237,15 +237,6 @@ class _BlockDiagonal(Implicit):
         for part, index in self.parts:
             out[index] = part.diagonal()
         return out
-
-    def resolvent(self, u: Array) -> Symmetric:
-        rest = np.ones(self.size, bool)
-        for _, index in self.parts:
-            rest[index] = False
-        parts = [(part.resolvent(u[index]), index) for part, index in self.parts]
-        return _BlockDiagonal(
-            self.size, [*parts, (Diagonal(np.ones(rest.sum())), rest.nonzero()[0])]
-        )
 
     def block(self, index: Array) -> Array:
         out = np.zeros((len(index), len(index)))

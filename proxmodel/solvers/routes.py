@@ -32,7 +32,7 @@ from proxmodel.solvers.workspace import Workspace
 ROUTES = ("auto", "multipliers", "interior_point")
 
 _UNWATCHED = 1.0  # seconds; a longer solve needs an engine that can be interrupted
-_UNCOUNTED = 3000  # gradient steps, before which an estimate would cost more than it could save
+_UNCOUNTED = 100  # gradient steps, before which no estimate could pay for itself
 _LAST_RESORT = 40, 400  # the least and most Newton steps on a model that suited the engine better,
 _PATIENCE = 1.0  # and between those, the seconds that they may be expected to take
 _SUSPICION = 5  # rounds without progress, after which the multipliers look for a ray
@@ -177,7 +177,7 @@ class Router:
         return Smooth(self.problem.size, self.problem.smooth, self.problem.linear)
 
     def _working_set(self, guess: Array | None) -> States:
-        budget, memory, g = self.budget, self.workspace.rounds, self.judge.g
+        budget, memory, g, costs = self.budget, self.workspace.rounds, self.judge.g, self.costs
         if (point := first_point(self._f(), g, guess, memory.point)) is None:
             return UNDECIDED
         budget.begin("working set")
@@ -189,8 +189,9 @@ class Router:
                 yield next(states)
             except StopIteration as end:
                 return end.value
-            if budget.iterations > first + _UNCOUNTED:
-                budget.turn = first + OVERRUN * self.costs.engine / self.costs.gradient_step
+            steps = budget.iterations - first
+            if steps > _UNCOUNTED and steps * costs.gradient_step > OVERRUN * costs.least:
+                budget.turn = first + OVERRUN * costs.engine / costs.gradient_step
 
     def _textbook(self, guess: Array | None) -> States:
         problem, solver = self.problem, self.options.solver

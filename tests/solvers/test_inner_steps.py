@@ -63,7 +63,9 @@ def assert_minimises(x, gram, g, start):
 def test_pivots_end_at_the_minimum_in_about_as_many_steps_as_entries(seed):
     A, g, start = random_model(seed)
     gram = A.T @ A
-    reached = pivot_steps(gram, gram.diagonal(), g.kernel_form, g.face(start.x), start, 1e-9, 500)
+    reached = pivot_steps(
+        gram, gram.diagonal(), g.kernel_form, g.free(start.x).nonzero()[0], start, 1e-9, 500
+    )
     assert_minimises(reached.x, gram, g, start)
     np.testing.assert_allclose(
         reached.gradient, start.gradient + gram @ (reached.x - start.x), atol=1e-9

@@ -158,7 +158,9 @@ def test_the_kernel_takes_the_same_steps_as_the_readable_code(dbb_steps):
     g = Separable(40, pm.Problem(pm.Minimize(penalty), [x[:5] <= 0.1]).canonicalize().blocks)
     gram, start = A.T @ A, Progress(np.zeros(40), -A.T @ b, np.inf, 1.0, 0)
     readable = gradient_steps(Explicit(gram), gram.diagonal(), g, start, 0.0, 12, dbb_steps)
-    compiled = compiled_steps(gram, gram.diagonal(), g.kernel_form, start, 0.0, 12, dbb_steps)
+    compiled = compiled_steps(
+        Explicit(gram), gram.diagonal(), g.kernel_form, start, 0.0, 12, dbb_steps
+    )
     assert readable.x.any()  # and the kernel's products are in single precision
     np.testing.assert_allclose(compiled.x, readable.x, atol=1e-5)
 

@@ -27,12 +27,14 @@ _NOISE = 1e-14  # of the objective's terms: a rise below this is rounding
 class Mover:
     """Takes the moves, and remembers how stiff and how trustworthy the models have been."""
 
-    def __init__(self, tol: float, work: float, is_small: bool, trend: list[Array]) -> None:
+    def __init__(
+        self, tol: float, work: float, is_small: bool, is_warm: bool, trend: list[Point]
+    ) -> None:
         self._tol, self._work, self._is_small = tol, work, is_small
-        self._trend = trend  # how the last few solutions moved
-        self.is_warm = bool(trend)
-        self.is_far = not trend  # and every step so far was taken in full
-        self._stiffness, self.damping, self.steps = 1.0, 1.0, 10
+        self._trend = trend  # the last few solutions, which end with the start
+        self.is_warm = is_warm
+        self.is_far = not is_warm  # and every step so far was taken in full
+        self._stiffness, self.damping, self.steps, self._has_pivoted = 1.0, 1.0, 10, False
 
     def advance(
         self, step: ProxStep, hessian: Symmetric, is_complete: bool, budget: Budget
@@ -40,20 +42,25 @@ class Mover:
         """The next point."""
         (point, entries, metric), g, before = step.claim, step.g_here, budget.iterations
         x, gradient = point.x[entries], point.gradient[entries]
-        target = _inner_target(step, self._tol, is_complete, bool(self._trend))
+        target = _inner_target(step, self._tol, is_complete, self.is_warm)
         if hessian.preconditioner is not None and not point.f.is_quadratic:
             # Truncated Newton: far from the optimum, the model is not worth solving well.
             target = max(target, min(step.errors.residual, 1.0) ** 0.5 * step.length / 5)
         polish = is_complete and step.errors.residual < (CLOSE if self._is_small else self._tol)
         start = Progress(x, gradient, np.inf, self._stiffness, 0)
-        if self._trend and g.has_faces and np.count_nonzero(x) > _MIN_PREDICTED:
-            trend, self._trend = np.array([move[entries] for move in self._trend]), []
-            if ahead := predicted_step(hessian, gradient, x, g, metric, trend):
+        trend, self._trend = self._trend, []
+        if len(trend) > 1 and g.has_faces and np.count_nonzero(x) > _MIN_PREDICTED:
+            moves = np.diff([earlier.x[entries] for earlier in trend], axis=0)
+            images = np.diff([earlier.gradient[entries] for earlier in trend], axis=0)
+            if ahead := predicted_step(hessian, gradient, x, g, metric, moves, images):
                 start = start._replace(x=ahead[0], gradient=ahead[1])
         # While the set or the model may change, steps that cost less than a round can save one.
-        spare = 0.0 if is_complete and point.f.is_quadratic else 3 * (self._work + 1e6)
-        aim = Aim(target, polish, spare, self.is_warm, not self._is_small)
+        is_final = is_complete and point.f.is_quadratic
+        spare = 0.0 if is_final else 3 * (self._work + 1e6)
+        is_stubborn = self._has_pivoted and is_final and step.errors.residual < CLOSE
+        aim = Aim(target, polish, spare, self.is_warm, not self._is_small, is_stubborn)
         reached = minimise_model(hessian, metric, g, start, aim, budget)
+        self._has_pivoted = reached.has_pivoted
         self._stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0
         self.steps = max(self.steps, 2 * (budget.iterations - before))
         far, g_before = point.x.copy(), g.value(x)

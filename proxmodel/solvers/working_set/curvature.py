@@ -58,6 +58,8 @@ class Curvature:
         self._designs: dict[LinOp, Design | None] = {}
         self.is_exact = True
         self.may_age = self.is_stale = False  # the last Hessian may be kept a while; and it was
+        self.is_wide = False  # it has so many more columns than rows that products are best
+        self.is_due = False  # it must not be kept any longer
         self.is_far = False  # from the optimum, where a sample of tall data gives as good a step
         self.is_unconstrained = False  # whether g is zero
         self.may_sweep = False  # whether g suits coordinate sweeps
@@ -65,13 +67,14 @@ class Curvature:
     def keep_only(self, operators: list[LinOp]) -> None:
         """Forget the work on every other operator."""
         kept = {*operators, *(op.inner for op in operators if isinstance(op, Product))}
+        kept |= {op.left for op in kept if isinstance(op, Kronecker) and isinstance(op.left, LinOp)}
         for cache in (self._grams, self._columns, self._designs):
             for operator in cache.keys() - kept:
                 del cache[operator]
 
     def on(self, entries: Array, point: Point, hessians: list[Symmetric], steps: int) -> Symmetric:
         """The Hessian at the sorted `entries`, in the form that is cheapest for about `steps`."""
-        self.may_age = self.is_stale = False
+        self.may_age = self.is_stale = self.is_wide = False
         parts = [
             self._part(term.operator, hessian, entries, term.function.is_quadratic, steps)
             for term, hessian in zip(point.f.terms, hessians, strict=True)
@@ -88,11 +91,11 @@ class Curvature:
             return self.on(entries, point, hessians, steps)
         return total
 
-    def _cache(self, key: LinOp, operator: LinOp) -> GramCache:
-        dtype, cache = np.float64 if self.is_exact else np.float32, self._grams.get(key)
+    def _cache(self, operator: LinOp) -> GramCache:
+        dtype, cache = np.float64 if self.is_exact else np.float32, self._grams.get(operator)
         if cache is None or cache.dtype != dtype:
             kind = DenseGramCache if is_dense(operator) else SparseGramCache
-            cache = self._grams[key] = kind(operator, dtype)
+            cache = self._grams[operator] = kind(operator, dtype)
         return cache
 
     def _can_sweep(self, operator: LinOp, hessian: Symmetric) -> bool:
@@ -129,15 +132,15 @@ class Curvature:
         elif isinstance(hessian, Diagonal):
             if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
-            is_wide = size > max(_WIDE * rows, _MAX_NARROW) and is_dense(operator)
-            if is_wide and self._can_sweep(operator, hessian):
+            is_very_wide = size > max(_WIDE * rows, _MAX_NARROW) and is_dense(operator)
+            if is_very_wide and self._can_sweep(operator, hessian):
                 return self._by_columns(operator, hessian, entries)
             roughly = not (is_constant or self.is_exact) and is_dear(operator, entries)
             if isinstance(operator, Kronecker) and not is_small:
                 if shared := self._shared_by_columns(operator, hessian.d, entries, steps):
                     return shared
             elif may_form and (is_small or operator.entries <= 3 * operator.cost):
-                cache = self._cache(operator, operator)
+                cache = self._cache(operator)
                 if isinstance(cache, DenseGramCache):
                     pays = dense_gram_pays(operator, size, steps)
                     if pays and roughly and self.is_far and rows >= 2 * _SAMPLE * size:
@@ -145,6 +148,7 @@ class Curvature:
                         if (gram := cache.block(entries, sample, roughly)).diagonal().all():
                             return Explicit(gram)
                     if pays and size > max(1.8 * rows, 700):
+                        self.is_wide = True
                         return cache.products(entries, hessian.d)
                 else:
                     pays = (
@@ -153,7 +157,7 @@ class Curvature:
                         or sparse_gram_pays(operator, entries, steps)
                     )
                 if pays:
-                    gram = cache.block(entries, hessian.d, roughly)
+                    gram = cache.block(entries, hessian.d, roughly and not self.is_due)
                     self.may_age |= roughly
                     self.is_stale |= roughly and cache.weights is not hessian.d
                     return Explicit(gram)
@@ -196,7 +200,7 @@ class Curvature:
         is_large = len(rows) > MAX_GRAM_SIZE or not dense_gram_pays(left, len(rows), steps)
         if is_large or (weights != weights[:, :1]).any():
             return None
-        gram = Explicit(self._cache(operator, left).block(rows, weights[:, 0].copy(), False))
+        gram = Explicit(self._cache(left).block(rows, weights[:, 0].copy(), False))
         where = position * width + entries % width
         is_full = len(where) == len(rows) * width
 

@@ -23,6 +23,7 @@ from proxmodel.solvers.working_set.walk import Limits, walk
 _MAX_PRODUCTS, _MAX_LEAPS = 100, 8
 _NOISE = 1e-14  # of the terms of the model: a rise below this is rounding
 _LEAST_SHARE, _LARGEST_SHARE = 1e-3, 0.2  # of the residual, that conjugate gradients may leave
+_ALIGNED = 1e-6  # successive moves along a path differ by little, and rounding decides below this
 _FACTOR_WORK = 2000  # n³ for each stored value, at which a factor costs about that many products
 
 
@@ -50,7 +51,7 @@ def newton_step(
     else:
         share = enough / float(slope @ (slope / metric[free]) or np.inf) ** 0.5
         share = min(max(share, _LEAST_SHARE), _LARGEST_SHARE)
-        target = x[free] + _by_products(hessian, slope, face, free, metric, budget, share)
+        target = x[free] + _by_products(hessian, slope, free, metric, budget, share)
 
     is_exact = face.hessian is None and block is not None
     return _accept(hessian, gradient, x, g, face, target, metric, 1 if is_exact else 6)
@@ -96,19 +97,33 @@ def leap(
 
 
 def predicted_step(
-    hessian: Symmetric, gradient: Array, x: Array, g: Separable, metric: Array, trend: Array
+    hessian: Symmetric,
+    gradient: Array,
+    x: Array,
+    g: Separable,
+    metric: Array,
+    moves: Array,
+    images: Array,
 ) -> tuple[Array, Array] | None:
-    """The same within the span of the rows of `trend`: how the last few solutions moved."""
+    """The same within the span of the last few solutions' `moves`.
+
+    The changes of the gradient that came with them are their `images` under the Hessian.
+    """
     face = g.face(x)
-    directions = trend * face.free
-    images = np.array([hessian.apply(d) for d in directions])
+    directions = moves * face.free
+    curved = images
     if face.hessian is not None:
-        images += [face.hessian.apply(d) for d in directions]
-    matrix = directions @ images.T
+        curved = images + np.array([face.hessian.apply(d) for d in directions])
+    matrix = directions @ curved.T
     if not (matrix.diagonal() > 0).all():
         return None
-    shares = Cholesky(matrix, shift=1e-6).solve(directions @ -(gradient + face.gradient))
-    return _accept(hessian, gradient, x, g, face, (x + shares @ directions)[face.free], metric, 1)
+    shares = Cholesky(matrix, shift=_ALIGNED).solve(directions @ -(gradient + face.gradient))
+    aim = x + shares @ moves
+    trial = np.where(face.free, np.minimum(np.maximum(aim, face.lower), face.upper), x)
+    if _leaves_domain(g, trial, metric):
+        trial = g.domain.prox(trial, metric)
+    change = shares @ images if np.array_equal(trial, aim) else None
+    return accept_step(hessian, gradient, x, g, trial, change)
 
 
 def _accept(
@@ -135,11 +150,16 @@ def _accept(
 
 
 def accept_step(
-    hessian: Symmetric, gradient: Array, x: Array, g: Separable, trial: Array
+    hessian: Symmetric,
+    gradient: Array,
+    x: Array,
+    g: Separable,
+    trial: Array,
+    change: Array | None = None,
 ) -> tuple[Array, Array] | None:
     """The trial and the model's gradient there, unless the model is higher there than at x."""
     move, g_value = trial - x, g.value(x)
-    change = hessian.apply(move)
+    change = hessian.apply(move) if change is None else change
     gain = float((gradient + change / 2) @ move) + g.value(trial) - g_value
     if gain <= 0 or gain <= _NOISE * (abs(g_value) + float(np.abs(gradient) @ np.abs(x))):
         return trial, gradient + change
@@ -172,27 +192,16 @@ def _by_factorisation(
 def _by_products(
     hessian: Symmetric,
     slope: Array,
-    face: Face,
     free: Array,
     metric: Array,
     budget: Budget,
     share: float = _LEAST_SHARE,
 ) -> Array:
-    """The Newton direction by conjugate gradients, for a face with no linear constraints."""
-
-    parts = [h.principal(free) for h in (hessian, face.hessian) if h is not None]
-
-    def product(d: Array) -> Array:
-        return sum(part.apply(d) for part in parts)  # type: ignore[return-value]
-
-    # A small group is very stiff across its own direction and not along it: no diagonal has that.
-    inverse: Symmetric = Diagonal(1 / metric)
-    if face.hessian is not None:
-        inverse = face.hessian.resolvent(metric).congruent(metric**-0.5)
-    allowed = min(_MAX_PRODUCTS, budget.left - 1)
-    build = hessian.preconditioner if parts == [hessian] else None
-    precondition = inverse.principal(free).apply if build is None else build()
-    direction, steps = conjugate_gradient(product, -slope, precondition, share, allowed)
+    """The Newton direction by conjugate gradients, for a flat face with no linear constraints."""
+    part, allowed = hessian.principal(free), min(_MAX_PRODUCTS, budget.left - 1)
+    build = hessian.preconditioner if part is hessian else None
+    precondition = Diagonal(1 / metric[free]).apply if build is None else build()
+    direction, steps = conjugate_gradient(part.apply, -slope, precondition, share, allowed)
     budget.iterations += min(steps, allowed)
     return direction
 

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 
 from proxmodel.composite import KernelForm
 from proxmodel.jit import compiled
-from proxmodel.linops import Array
-from proxmodel.solvers.working_set.model_steps import MEMORY, MU, SLACK, Progress
+from proxmodel.linops import Array, Explicit, Symmetric
+from proxmodel.solvers.working_set.model_steps import MEMORY, MU, SLACK, SOFTENING, Progress
 
 _SECULAR_STEPS = 60  # Newton's method needs far fewer, unless a number has overflowed
 _LAST_STEP = 1e-8  # it converges quadratically, so a step from this near reaches rounding
 
 
 def compiled_steps(
-    gram: Array,
+    hessian: Symmetric,
     jacobi: Array,
     form: KernelForm,
     start: Progress,
     target: float,
     max_steps: int,
     dbb_steps: int,
+    deadline: float = np.inf,
 ) -> Progress:
-    """The same as `gradient_steps`, for a single-precision Gram matrix and a g in kernel form."""
-    # Fresh arrays of one layout keep the kernel to a single compiled signature.
+    """The same as `gradient_steps`, for a g in kernel form.
+
+    The loop multiplies by a single-precision Gram matrix itself, and returns for any other product.
+    """
+    # Fresh arrays of one layout keep the kernel to few compiled signatures.
     size, labels, by_group = len(jacobi), None, None
     work, single = np.empty((15, size)), np.empty((2, size + 4), np.float32)
     work[:10] = start.x, start.gradient, jacobi, *form[:5], start.x, start.gradient
@@ -31,17 +37,20 @@ def compiled_steps(
     if len(form.weight):  # an entry in no group is in a last one, whose weight is zero
         by_group = np.tile(np.append(form.weight, 0.0), (4, 1))
         labels = (form.labels % by_group.shape[1]).astype(np.uint32)
-    state = np.require(gram, np.float32, "CW"), work, np.zeros(MEMORY), moving, single
-    residual, stiffness, steps = compiled(_steps, True)(
-        *state, labels, by_group, float(start.stiffness), float(target), max_steps, dbb_steps
-    )
-    return Progress(
-        work[0],
-        work[1],
-        min(residual, start.residual) if residual == np.inf else residual,
-        stiffness,
-        steps,
-    )
+    gram = hessian.array if is_single_gram(hessian) else np.zeros((0, 0))  # type: ignore[attr-defined]
+    record = np.array([np.inf, start.stiffness, 0.0, 1.0, 0.0] + [0.0] * MEMORY)
+    state = np.require(gram, np.float32, "CW"), work, record, moving, single, labels, by_group
+    steps = compiled(_steps, True)
+    while steps(*state, float(target), max_steps, dbb_steps) and time.perf_counter() < deadline:
+        work[13] = hessian.apply(work[12])
+    residual, stiffness, count = record[:3].tolist()
+    residual = start.residual if residual == np.inf else residual
+    return Progress(work[0], work[1], residual, stiffness, int(count))
+
+
+def is_single_gram(hessian: Symmetric) -> bool:
+    """Whether it is written out in single precision."""
+    return isinstance(hessian, Explicit) and hessian.array.dtype == np.float32
 
 
 def _shrink_groups(v: Array, reach: Array, labels: Array, by_group: Array) -> None:
@@ -97,70 +106,78 @@ def _clip(v: float, low: float, high: float) -> float:
 def _steps(
     gram: Array,
     work: Array,
-    levels: Array,
+    record: Array,
     moving: Array,
     single: Array,
     labels: Array,
     by_group: Array | None,
-    stiffness: float,
     target: float,
     max_steps: int,
     dbb_steps: int,
-) -> tuple[float, float, int]:
+) -> bool:
+    """Step on from where `record` says. True asks for y = Hs, and then to be called again."""
     x, gradient, jacobi = work[0], work[1], work[2]
     kink, left, right, lower, upper = work[3], work[4], work[5], work[6], work[7]
     ahead, ahead_gradient, u, trial = work[8], work[9], work[10], work[11]
-    s, y, reach = work[12], work[13], work[14]
-    n, level, residual, t, steps = len(x), 0.0, np.inf, 1.0, 0
-    while steps < max_steps and not residual <= target:
-        steps += 1
-        is_dbb = steps <= dbb_steps
-
-        # The prox: entrywise first, and then the groups.
-        for i in range(n):
-            reach[i] = 1.0 / ((u[i] if is_dbb else stiffness) * jacobi[i])
-            v = ahead[i] - ahead_gradient[i] * reach[i]
-            v = _clip(kink[i], v - right[i] * reach[i], v - left[i] * reach[i])
-            trial[i] = _clip(v, lower[i], upper[i])
-        if by_group is not None:  # otherwise this is not even compiled
-            _shrink_groups(trial, reach, labels, by_group)
-        for i in range(n):
-            s[i] = trial[i] - ahead[i]
-        _product(gram, s, y, moving, single)
-        sy = ss = yy = length = pull = uphill = 0.0
-        for i in range(n):
-            force, give = s[i] / reach[i], 1 / jacobi[i]
-            sy, ss, yy = sy + s[i] * y[i], ss + s[i] * s[i] * jacobi[i], yy + y[i] * give * y[i]
-            length, pull = length + force * s[i], pull + force * give * force
-            uphill -= force * (trial[i] - x[i])
-
-        share, growth = 0.0, sy / length if sy > 1.5 * length else 1.5
-        if is_dbb:
-            highest = level
-            for k in range(MEMORY):
-                highest = _clip(levels[k], highest, np.inf)
-            if not level + sy / 2 - length <= highest - length / 4:
-                for i in range(n):
+    s, y, reach, levels = work[12], work[13], work[14], record[5:]
+    residual, stiffness, steps, t, level = (
+        record[0],
+        record[1],
+        int(record[2]),
+        record[3],
+        record[4],
+    )
+    n = len(x)
+    while True:
+        if steps:  # take or refuse the step s
+            sy = ss = yy = length = pull = uphill = 0.0
+            for i in range(n):
+                force, give = s[i] / reach[i], 1 / jacobi[i]
+                sy, length = sy + s[i] * y[i], length + force * s[i]
+                ss, yy = ss + s[i] * s[i] * jacobi[i], yy + y[i] * give * y[i]
+                pull, uphill = pull + force * give * force, uphill - force * (trial[i] - x[i])
+            share, growth = 0.0, sy / length if sy > 1.5 * length else 1.5
+            if steps <= dbb_steps:
+                highest = level
+                for k in range(MEMORY):
+                    highest = _clip(levels[k], highest, np.inf)
+                is_taken = level + sy / 2 - length <= highest - length / 4
+                if is_taken:
+                    levels[steps % MEMORY] = level = level + sy / 2 - length
+                if is_taken and sy > 0:
+                    mu, stiffness = MU * ss / n, _clip(stiffness, sy / ss, np.inf)
+                    for i in range(n):
+                        fit = (s[i] * y[i] + mu * u[i]) / (s[i] * s[i] * jacobi[i] + mu)
+                        u[i] = _clip(fit, sy / ss, yy / sy)
+                for i in range(0 if is_taken else n):
                     u[i] *= growth
-                continue
-            level += sy / 2 - length
-            levels[steps % MEMORY] = level
-            if sy > 0:
-                mu, stiffness = MU * ss / n, _clip(stiffness, sy / ss, np.inf)
-                for i in range(n):
-                    fit = (s[i] * y[i] + mu * u[i]) / (s[i] * s[i] * jacobi[i] + mu)
-                    u[i] = _clip(fit, sy / ss, yy / sy)
-        elif sy <= length * (1 + SLACK):
-            t = 1.0 if uphill > 0 else t
-            t_next = (1 + np.sqrt(1 + 4 * t * t)) / 2
-            share, t, stiffness = (t - 1) / t_next, t_next, stiffness * 0.95
-        else:
-            stiffness *= growth
-            continue
-        for i in range(n):
-            trial_gradient = ahead_gradient[i] + y[i]
-            ahead[i] = trial[i] + share * (trial[i] - x[i])
-            ahead_gradient[i] = trial_gradient + share * (trial_gradient - gradient[i])
-            x[i], gradient[i] = trial[i], trial_gradient
-        residual = np.sqrt(pull)
-    return residual, stiffness, steps
+            else:
+                is_taken = sy <= length * (1 + SLACK)
+                stiffness *= SOFTENING if is_taken else growth
+                if is_taken:
+                    t = 1.0 if uphill > 0 else t
+                    t_next = (1 + np.sqrt(1 + 4 * t * t)) / 2
+                    share, t = (t - 1) / t_next, t_next
+            for i in range(n if is_taken else 0):
+                trial_gradient = ahead_gradient[i] + y[i]
+                ahead[i] = trial[i] + share * (trial[i] - x[i])
+                ahead_gradient[i] = trial_gradient + share * (trial_gradient - gradient[i])
+                x[i], gradient[i] = trial[i], trial_gradient
+            residual = np.sqrt(pull) if is_taken else residual
+        is_done = steps >= max_steps or residual <= target
+        if not is_done:  # the next prox: entrywise first, and then the groups
+            steps += 1
+            for i in range(n):
+                reach[i] = 1.0 / ((u[i] if steps <= dbb_steps else stiffness) * jacobi[i])
+                v = ahead[i] - ahead_gradient[i] * reach[i]
+                v = _clip(kink[i], v - right[i] * reach[i], v - left[i] * reach[i])
+                trial[i] = _clip(v, lower[i], upper[i])
+            if by_group is not None:  # otherwise this is not even compiled
+                _shrink_groups(trial, reach, labels, by_group)
+            for i in range(n):
+                s[i] = trial[i] - ahead[i]
+        if is_done or len(gram) == 0:
+            record[0], record[1], record[2], record[3] = residual, stiffness, steps, t
+            record[4] = level
+            return not is_done
+        _product(gram, s, y, moving, single)

@@ -11,7 +11,7 @@ from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.face_newton import is_factorable, leap, newton_step
-from proxmodel.solvers.working_set.kernels import compiled_steps
+from proxmodel.solvers.working_set.kernels import compiled_steps, is_single_gram
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
 from proxmodel.solvers.working_set.pooled_newton import pooled_step
@@ -34,6 +34,7 @@ class Aim(NamedTuple):
     spare_work: float  # multiplications that are worth spending beyond the target
     is_warm: bool  # the face at the start is probably nearly the right one
     may_compile: bool
+    is_stubborn: bool = False  # the last model needed pivots, and this one is much like it
 
 
 def minimise_model(
@@ -53,7 +54,7 @@ class _Methods:
         self.gram = gram = hessian.array if isinstance(hessian, Explicit) else None
         self.form = form = g.kernel_form if aim.may_compile else None
         is_entrywise = form is not None and len(form.weight) == 0
-        self.is_compiled = form is not None and gram is not None and gram.dtype == np.float32
+        self.is_compiled = form is not None and is_single_gram(hessian)
         self.may_sweep = is_entrywise and isinstance(hessian, ByColumns)
         self.may_pivot = is_entrywise and gram is not None
         is_levelled = not self.is_compiled and len(jacobi) > 100
@@ -62,7 +63,9 @@ class _Methods:
     def minimise(self, reached: Progress) -> Progress:
         g, gram, aim, size = self.g, self.gram, self.aim, len(self.jacobi)
         if g.has_faces and gram is None:
-            has_newton = g.face(reached.x).normals is None
+            # On a curved face, conjugate gradients gain no more a product than momentum does.
+            face = g.face(reached.x)
+            has_newton = face.normals is None and face.hessian is None
         else:
             has_newton = g.has_faces or g.pools(reached.x) is not None
         if not has_newton:
@@ -71,7 +74,7 @@ class _Methods:
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
         if gram is not None and not aim.may_compile and g.is_entrywise and g.has_faces:
             reached = small_pivots(gram, self.jacobi, g, reached, aim.target, self.budget)
-            if reached.residual <= aim.target:
+            if reached.residual <= aim.target or not self.budget.left:
                 return reached
         elif gram is not None and not aim.may_compile and size <= _TINY and g.has_faces:
             leapt = leap(gram, reached.gradient, reached.x, g, self.jacobi, aim.target, self.budget)
@@ -113,6 +116,8 @@ class _Methods:
             return False
         if self.gram is None:
             return not self.g.blocks and self.hessian.preconditioner is not None
+        if self.aim.is_stubborn:
+            return True
         most = _FEW_FREE if self.may_pivot else 0 if self.is_compiled else _TINY
         return self.aim.is_warm and 0 < int(self.g.free(x).sum()) <= most
 
@@ -130,14 +135,14 @@ class _Methods:
         """Gradient steps, the first `dbb` of them by DBB; or else coordinate sweeps."""
         hessian, jacobi, form, budget = self.hessian, self.jacobi, self.form, self.budget
         count = max(min(count, budget.left), 1)
-        if self.is_compiled and self.gram is not None and form is not None:
-            reached = compiled_steps(self.gram, jacobi, form, start, target, count, dbb)
-        elif self.may_sweep and isinstance(hessian, ByColumns) and form is not None:
+        limits = target, count, dbb, budget.deadline
+        if form is None:
+            reached = gradient_steps(hessian, jacobi, self.g, start, *limits)
+        elif self.may_sweep and isinstance(hessian, ByColumns):
             count = min(count, _MAX_SWEEPS)
             reached = coordinate_sweeps(hessian, jacobi, form, start, target, count)
         else:
-            deadline = budget.deadline
-            reached = gradient_steps(hessian, jacobi, self.g, start, target, count, dbb, deadline)
+            reached = compiled_steps(hessian, jacobi, form, start, *limits)
         budget.iterations += reached.steps
         return reached
 
@@ -158,4 +163,4 @@ class _Methods:
         count, target = max(min(_MAX_PIVOTED, self.budget.left), 1), self.aim.target
         reached = pivot_steps(self.gram, self.jacobi, self.form, free, start, target, count)
         self.budget.iterations += reached.steps
-        return reached
+        return reached._replace(has_pivoted=True)

@@ -18,6 +18,7 @@ from proxmodel.objective.separable import Separable
 DBB_STEPS = 12  # before momentum takes over
 MEMORY = 8  # of the non-monotone test
 MU = 0.3  # the paper's μ over mean(s²), which makes it free of units
+SOFTENING = 0.95  # a step; the curvature that matters falls as entries come to rest
 SLACK = 1e-5  # by which single precision may overstate a curvature
 
 
@@ -29,6 +30,7 @@ class Progress(NamedTuple):
     residual: float  # ‖U(x⁺ − x)‖ in the norm of D⁻¹, at the last step
     stiffness: float  # the largest curvature met, over D
     steps: int
+    has_pivoted: bool = False
 
 
 def gradient_steps(
@@ -91,7 +93,7 @@ def _momentum(
     max_steps: int,
     deadline: float,
 ) -> Progress:
-    x, gradient, residual, stiffness, steps = start
+    x, gradient, residual, stiffness, steps = start[:5]
     ahead, ahead_gradient, t = x, gradient, 1.0
     while steps < max_steps and time.perf_counter() < deadline:
         steps += 1
@@ -115,5 +117,5 @@ def _momentum(
         residual = (stiffness * length) ** 0.5
         if residual <= target:
             break
-        stiffness *= 0.95  # the curvature that matters falls as entries come to rest
+        stiffness *= SOFTENING
     return Progress(x, gradient, residual, stiffness, steps)

@@ -7,7 +7,6 @@ minimises the second-order model of f plus g on those alone. For a quadratic f t
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -27,6 +26,8 @@ from proxmodel.solvers.working_set.secants import Secants
 from proxmodel.solvers.working_set.selection import WorkingSet
 
 _MAX_WHOLE = 1500  # entries
+_TREND = 3  # earlier solutions, from which the next is predicted
+_BRISK = 0.03  # of the residual; a round with an aged Gram matrix that leaves more earns a new one
 _PATIENCE = 8  # rounds without progress
 SMALL_WORK = 60_000  # below this many multiplications a gradient, compiling never pays
 
@@ -38,19 +39,21 @@ class Memory:
         self.curvature = Curvature()
         self.point: Point | None = None  # its gradient holds while f is the same
         self.last: tuple[WorkingSet, _Model] | None = None  # and so do these
-        self._starts: list[Array] = []
+        self.is_used = False
+        self._starts: list[Point] = []
 
-    def trend(self, start: Array) -> list[Array]:
-        """Note where a solve starts, and return the moves between the last few starts."""
-        self._starts = [x for x in self._starts[-2:] if len(x) == len(start)] + [start]
-        return [later - earlier for earlier, later in pairwise(self._starts)]
+    def trend(self, start: Point) -> list[Point]:
+        """Note where a solve starts, and return the last few starts that had this f."""
+        self._starts = [p for p in self._starts[-_TREND:] if p.f is start.f] + [start]
+        return self._starts
 
 
 def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memory) -> States:
     """One state a round, until the judge is satisfied or progress stops."""
     g, verdict = judge.g, None
+    is_warm, memory.is_used = memory.is_used, True
     chosen, model = _prepared(point, g, memory)
-    mover = Mover(judge.tol, model.work, model.is_small, memory.trend(point.x))
+    mover = Mover(judge.tol, model.work, model.is_small, is_warm, memory.trend(point))
     stopping, patience = _Stopping(judge), _Patience()
     while True:
         memory.point, step = point, None
@@ -59,6 +62,8 @@ def working_set_states(point: Point, judge: Judge, budget: Budget, memory: Memor
             if verdict := stopping.ask(step, step.errors.residual <= judge.tol):
                 break
         if step is None or not (chosen.is_complete and model.is_final):
+            is_slow = step is not None and step.errors.residual > _BRISK * patience.residual
+            model.curvature.is_due = is_slow and model.curvature.is_stale
             chosen.renew(point, mover.is_warm)
             model.renew(point, g, chosen.entries, mover)
             step = judge.step(Stationary(point, chosen.entries, model.metric))
@@ -130,8 +135,7 @@ class _Model:
         self.work, self.is_small = work, work <= SMALL_WORK
         curvature.keep_only([term.operator for term in point.f.terms])
         curvature.is_exact = self._was_exact = self.is_small
-        form = None if self.is_small else g.kernel_form
-        curvature.may_sweep = form is not None and len(form.weight) == 0
+        curvature.may_sweep = not self.is_small and g.is_entrywise and g.kernel_form is not None
         curvature.is_unconstrained = not g.blocks
         self._is_constant, self._secants = point.f.is_quadratic, Secants()
         self.curvature, self.metric = curvature, np.zeros(0)
@@ -141,7 +145,8 @@ class _Model:
     def is_final(self) -> bool:
         """Whether a new model on the same entries would be no better."""
         is_settled = self._is_constant and self._was_exact == self.curvature.is_exact
-        return is_settled and isinstance(self.hessian, Explicit)
+        is_best = isinstance(self.hessian, Explicit) or self.curvature.is_wide
+        return is_settled and is_best
 
     def renew(self, point: Point, g: Separable, entries: Array, mover: Mover) -> None:
         magnitude = point.magnitude + abs(g.value_at(point))
@@ -170,12 +175,12 @@ class _Patience:
     """Counts the rounds since the error last halved, or the working set last grew."""
 
     def __init__(self) -> None:
-        self.idle, self._least, self._largest = 0, np.inf, 0
+        self.idle, self._least, self._largest, self.residual = 0, np.inf, 0, np.inf
         self.is_over = self.wants_precision = False
 
     def note(self, step: ProxStep, is_complete: bool) -> None:
         error, size = step.errors.gap + step.errors.imbalance, len(step.claim.metric)
-        self.idle += 1
+        self.idle, self.residual = self.idle + 1, step.errors.residual
         if error < self._least / 2 or size > self._largest:
             self.idle, self._least, self._largest = 0, error, max(self._largest, size)
         is_close = is_complete and step.errors.residual < CLOSE

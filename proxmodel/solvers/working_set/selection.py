@@ -8,7 +8,7 @@ from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
 
-_LEAST, _LEAST_IF_SMALL = 120, 40  # new entries a round
+_LEAST, _LEAST_IF_SMALL = 120, 25  # new entries a round
 _FEW = 250  # entries of a small quadratic model, which cost less all at once than in rounds
 _GROWTH = 0.7  # the same, as a share of the free entries, if that is more
 _NEARLY = 1.1  # an entry that would move under this multiple of its force may as well come too

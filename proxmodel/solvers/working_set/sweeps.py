@@ -26,7 +26,8 @@ def coordinate_sweeps(
 ) -> Progress:
     """Sweep until the residual is at most `target`. Partial sweeps count by their share."""
     table = np.column_stack([start.x, start.x, start.gradient, jacobi, hessian.ridge, *form[:5]])
-    residual, sweeps = compiled(_sweeps)(*hessian.arrays, table, float(target), max_sweeps)
+    state = table, np.zeros(len(hessian.weights)), np.arange(len(table))
+    residual, sweeps = compiled(_sweeps, True)(*hessian.arrays, *state, float(target), max_sweeps)
     x = table[:, 0].copy()
     # Nothing reads the gradient of a model that is solved.
     gradient = start.gradient + hessian.apply(x - start.x) if residual > target else x * np.nan
@@ -41,11 +42,12 @@ def _sweeps(
     scale: Array,
     weights: Array,
     table: Array,
+    image: Array,  # WC(x − x₀)
+    order: Array,
     target: float,
     max_sweeps: int,
 ) -> tuple[float, int]:
     n, is_sparse = len(table), len(rows) > 0
-    image, order = np.zeros(len(weights)), np.arange(n)  # image = WC(x − x₀)
     active, visits, residual, firm, seed = n, 0, np.inf, np.inf, 1
     while visits < max_sweeps * n:
         # A fresh random order each time: a fixed one can be far slower on correlated columns.
@@ -57,20 +59,17 @@ def _sweeps(
         visits += active + n // 200
         for position in range(active):
             j = order[position]
-            x, origin, slope, metric, ridge = table[j, :5]
-            kink, left, right, lower, upper = table[j, 5:]
-            column, at = values[starts[j] : stops[j]], rows[starts[j] : stops[j]]
-            even = odd = 0.0
+            entry = table[j]
+            x, origin, slope, metric, ridge = entry[0], entry[1], entry[2], entry[3], entry[4]
+            kink, left, right, lower, upper = entry[5], entry[6], entry[7], entry[8], entry[9]
+            column, at, product = values[starts[j] : stops[j]], rows[starts[j] : stops[j]], 0.0
             if is_sparse:
                 for k in range(len(column)):
-                    even += column[k] * image[at[k]]
+                    product += column[k] * image[at[k]]
             else:
-                for k in range(len(column) // 2):
-                    even += column[2 * k] * image[2 * k]
-                    odd += column[2 * k + 1] * image[2 * k + 1]
-                if len(column) % 2:
-                    even += column[-1] * image[-1]
-            slope += (even + odd) * scale[j] + ridge * (x - origin)
+                for k in range(len(column)):
+                    product += column[k] * image[k]
+            slope += product * scale[j] + ridge * (x - origin)
             moved = max(min(x - (slope + left) / metric, kink), x - (slope + right) / metric)
             moved = min(max(moved, lower), upper)
             if moved != x:

@@ -9,6 +9,8 @@ import numpy as np
 
 from proxmodel.linops import Array, filled
 
+_LONG, _LONG_RUN = 5000, 16  # entries in all, and in the average block
+
 
 class Partition:
     """Entries in blocks labelled 0, 1, …, count − 1."""
@@ -21,7 +23,17 @@ class Partition:
         """The total of each block."""
         if self.count <= 1:
             return x.sum(keepdims=True, dtype=float)[: self.count]
+        if len(x) > _LONG and (starts := self._starts) is not None:
+            return np.add.reduceat(x, starts, dtype=float)
         return np.bincount(self.labels, x, self.count)
+
+    @cached_property
+    def _starts(self) -> Array | None:
+        """Where each block starts, if they are long runs in order. Those add up far faster."""
+        if _LONG_RUN * self.count > len(self.labels):
+            return None
+        starts = np.append(0, np.flatnonzero(self.labels[1:] != self.labels[:-1]) + 1)
+        return starts if np.array_equal(self.labels[starts], np.arange(self.count)) else None
 
     def max(self, x: Array) -> Array:
         """The largest entry of each block."""

@@ -14,6 +14,7 @@ from proxmodel.linops.lazy import Product, Stack, Sum, joined_triplets
 from proxmodel.linops.structural import Coordinates, Gather, Stencil
 
 SMALL = 20_000  # entries; copying this many costs no more than a few lazy products
+_FEW = 1000  # entries; SciPy takes longer to set up matrices than NumPy to multiply these
 _MAX_DEPTH = 12
 _MAX_PARTS = 4
 
@@ -45,12 +46,25 @@ def _merge(outer: LinOp, inner: LinOp) -> LinOp | None:
             return Coordinates(*Product(outer, inner).triplets(), shape)
         return None
     if isinstance(outer, Coordinates) and isinstance(inner, Coordinates):
-        return Coordinates(*Sparse(outer.matrix() @ inner.matrix()).triplets(), shape)
+        return _sparse_product(outer, inner)
     if shape[0] == 1 and not isinstance(inner, Product | Sum):
         return Dense(inner.rmatvec(outer.rmatvec(np.ones(1)))[None, :])
     if isinstance(outer, Dense) and isinstance(inner, Dense) and shape[0] * shape[1] <= SMALL:
         return Dense(outer.array @ inner.array)
     return None
+
+
+def _sparse_product(outer: Coordinates, inner: Coordinates) -> Coordinates:
+    shape = (outer.shape[0], inner.shape[1])
+    if outer.entries + inner.entries > _FEW:
+        return Coordinates(*Sparse(outer.matrix() @ inner.matrix()).triplets(), shape)
+    rows, middle, factors = outer.triplets()
+    terms, columns, values = inner.take_rows(Gather(middle, inner.shape[0], factors)).triplets()
+    places, owners = np.unique(
+        rows[terms].astype(np.intp) * shape[1] + columns, return_inverse=True
+    )
+    sums = np.bincount(owners, values, len(places)).astype(float)
+    return Coordinates(*np.divmod(places[sums != 0], shape[1]), sums[sums != 0], shape)
 
 
 def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:

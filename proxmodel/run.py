@@ -217,6 +217,7 @@ class Run(Observer):
             verdict.residual,
             self._history,
             find_gap,
+            verdict.gap is None and not problem.is_separable,
         )
 
 

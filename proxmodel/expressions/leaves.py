@@ -195,7 +195,9 @@ class Declared(Leaf):
         """Its value as a COO array, with an entry for each place in its pattern."""
         value, pattern = self.numeric(), self.attributes.pattern(self.shape)
         if value is None or pattern is None:
-            return None if value is None else sp.coo_array(value, copy=True)
+            return (
+                None if value is None else sp.coo_array(value if self.shape else [value], copy=True)
+            )
         coordinates = np.unravel_index(pattern, self.shape)
         return sp.coo_array((np.array(value[coordinates]), coordinates), shape=self.shape)
 

@@ -23,6 +23,7 @@ from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric
 
 _NEWTON_STEPS = 25  # after these, only bisect the breakpoints
 _FEW = 60  # entries, up to which trying every breakpoint at once is quicker than bisection
+_SORTED = 2000  # entries; more take longer to sort than a few Newton steps do
 _TIGHT = 1e-11  # a constraint this close to its limit, relatively, is active
 
 
@@ -95,12 +96,12 @@ class Budget(Function):
         return self.with_entrywise(self.entrywise.scaled(weight))
 
     def prox(self, v: Array, u: Array) -> Array:
-        z = self._by_sorting(v, u) if self._is_one_simplex else None
+        z = self._by_sorting(v, u) if self._is_one_simplex and self.size <= _SORTED else None
         return self.solve(v, u)[0] if z is None else z
 
     @cached_property
     def _is_one_simplex(self) -> bool:
-        if not (self.is_indicator and self.blocks.count == 1 and self.size <= 2000):
+        if not (self.is_indicator and self.blocks.count == 1):
             return False
         ends, is_equality = self.entrywise.table[:2], self.floor[0] == self.ceiling[0] > 0
         return bool(
@@ -232,14 +233,18 @@ class Budget(Function):
 
     def _active(self, z: Array) -> tuple[Array, Array]:
         """Which blocks are at their floor, and which at their ceiling."""
+        equality = self.floor == self.ceiling
+        if np.count_nonzero(equality) == len(equality):
+            return equality, equality
         parts = self.normal * z
         total, slack = self.blocks.sum(parts), _TIGHT * self.blocks.sum(np.abs(parts))
-        equality = self.floor == self.ceiling
         return equality | (total <= self.floor + slack), equality | (total >= self.ceiling - slack)
 
     def multiplier(self, z: Array, w: Array) -> Array:
         """The ν that best makes w − νa a subgradient of ψ at z."""
         blocks, normal = self.blocks, self.normal
+        if self._is_one_simplex and (used := normal * (z > 0)).any():
+            return np.array([used @ w / (used @ used)])
         least, most = self.entrywise.subdifferential(z)
         free = least == most
         fitted = blocks.sum(np.where(free, w - least, 0.0) * normal)
@@ -269,6 +274,11 @@ class Budget(Function):
         return face._replace(normals=(self.labels == active[:, None]) * self.normal)
 
     def restrict(self, entries: Array, z: Array | None = None) -> Budget:
+        if self._is_one_simplex:  # the others rest at zero
+            entrywise, labels = self.entrywise.restrict(entries), self.labels[entries]
+            part = Budget(entrywise, labels, self.normal[entries], self.floor, self.ceiling)
+            part._is_one_simplex = True
+            return part
         kept, labels = self.blocks.take(entries)
         spent = np.zeros(len(kept))
         if z is not None:
@@ -284,6 +294,8 @@ class Budget(Function):
         """min over ν of ψ*(s − νa) + max(ν floor, ν ceiling), by bisecting its breakpoints."""
         if self.is_linear:
             return float((nu := self._along_normal(s)) @ self._limit(nu))
+        if self._is_one_simplex:  # the best vertex
+            return float(self.floor[0] * (s / self.normal).max())
         entrywise, blocks, normal, labels = self.entrywise, self.blocks, self.normal, self.labels
         turns = (s - entrywise.staircase[1]) / normal
         # An entry without a bound, or a missing floor or ceiling, limits ν on one side.

@@ -225,7 +225,9 @@ class Piecewise(Function):
     def subdifferential(self, z: Array) -> tuple[Array, Array]:
         """The ends of the interval ∂φ(z), for each entry."""
         table = self.table
-        if self.layers == 1:
+        if not self.is_sloped:
+            least, most = np.zeros((2, self.size))
+        elif self.layers == 1:
             kink, left, right = table[3], table[4], table[5]
             least, most = np.where(z > kink, right, left), np.where(z < kink, left, right)
         else:
@@ -241,6 +243,8 @@ class Piecewise(Function):
 
     def face(self, z: Array) -> Face:
         table = self.table
+        if not self.is_sloped:
+            return Face(self.free(z), np.zeros(self.size), table[0], table[1])
         if self.layers == 1:
             kink, left, right = table[3], table[4], table[5]
             above, bent = z > kink, left != right
@@ -264,6 +268,8 @@ class Piecewise(Function):
             part = Piecewise(self.table.take(entries, axis=1))
         if not self.is_bounded:
             part.is_bounded = False
+        if not self.is_sloped:
+            part.is_sloped = False
         return part
 
     def kernel_form(self) -> KernelForm | None:

@@ -126,7 +126,9 @@ class Separable:
         if self._part is not None and self._part[0] is entries:
             return self._part[1]
         part = self._restricted(entries, x)
-        if self.is_entrywise or part.kernel_form is not None:  # then x plays no part
+        if self.is_entrywise or (
+            self.has_faces and part.kernel_form is not None
+        ):  # then x plays no part
             self._part = entries, part
         return part
 

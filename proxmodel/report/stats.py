@@ -22,15 +22,18 @@ class SolverStats:
     residual: float  # the estimate of the relative error that the stopping test used
     history: list[Record] = field(repr=False)  # (iteration, objective, residual, seconds)
     _find_gap: Callable[[], float | None] | None = field(default=None, repr=False, compare=False)
+    _is_gap_dear: bool = field(default=False, repr=False, compare=False)
 
     @cached_property
     def gap(self) -> float | None:
         """A true duality gap: `value` is at most this far from the optimum. None if none is known.
 
-        It is worked out when first read, because it may take a few more Newton steps.
+        It is worked out when first read, because it may take more Newton steps. With coupled
+        terms those can take longer than the solve, so a copy then has it only if it was read.
         """
         find, self._find_gap = self._find_gap, None
         return None if find is None else find()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "gap": self.gap, "_find_gap": None}
+        gap = vars(self).get("gap") if self._is_gap_dear else self.gap
+        return {**vars(self), "gap": gap, "_find_gap": None}

@@ -63,7 +63,7 @@ def _aimed_points(f: Smooth, g: Separable) -> Iterator[Array]:
 
 def sparser_point(point: Point, g: Separable) -> Point:
     """A vertex in place of the centre of a large simplex, so that the working set starts small."""
-    if not (g.has_faces and point.f.is_quadratic and g.size > 100):
+    if g.is_entrywise or not (g.has_faces and point.f.is_quadratic and g.size > 100):
         return point
     face = g.face(point.x)
     if face.normals is None or not point.gradient.any():
@@ -72,5 +72,5 @@ def sparser_point(point: Point, g: Separable) -> Point:
     pull = np.abs(point.gradient[on_budget]).max() / np.abs(point.x[on_budget]).sum()
     metric = np.full(g.size, 1e-4 * pull)
     vertex = np.where(on_budget, g.prox(point.x - point.gradient / metric, metric), point.x)
-    is_sparser = 4 * g.face(vertex).free[on_budget].sum() < face.free[on_budget].sum()
+    is_sparser = 4 * g.free(vertex)[on_budget].sum() < face.free[on_budget].sum()
     return point.f.at(vertex) if np.isfinite(vertex).all() and is_sparser else point

@@ -102,6 +102,8 @@ SPARSE = total(L1, NONNEG)
 # name: (function, z -> the same in CVXPY, as an objective or as (objective, constraints))
 CASES = {
     "l1": (L1, lambda z: W @ cp.abs(z)),
+    "l1 in short": (fn.L1(N, W0), lambda z: W0 @ cp.abs(z)),
+    "l1 with one weight": (fn.L1(N, 0.7), lambda z: 0.7 * cp.norm1(z)),
     "hinge": (
         Piecewise.kinked(N, 0.1, W, K),
         lambda z: cp.sum(cp.maximum(0.1 * (z - K), cp.multiply(W, z - K))),
@@ -529,3 +531,14 @@ def test_special_cases_have_their_own_names():
     names = [CASES[name][0].name for name in ("l1", "box", "simplex", "tv", "monotone")]
     assert names == ["ℓ1 norm", "box", "simplex", "total variation", "monotone cone"]
     assert NONNEG.name == "nonnegativity"
+
+
+@pytest.mark.parametrize("function", [fn.L1(N, W), fn.L1(N, 0.7), fn.GroupNorm(LABELS, WG + 1)])
+def test_a_gauge_scales_a_force_to_the_edge_of_the_dual_ball(function):
+    edge, ones = K / function.gauge(K), np.ones(N)
+    assert not function.prox(edge * (1 - 1e-9), ones).any()
+    assert function.prox(edge * (1 + 1e-9), ones).any()
+
+
+def test_a_norm_with_a_zero_weight_has_no_gauge():
+    assert fn.L1(N, W0).gauge(K) is None and fn.GroupNorm(LABELS, WG).gauge(K) is None

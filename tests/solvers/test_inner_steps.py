@@ -14,7 +14,7 @@ import proxmodel as pm
 from proxmodel.certify.claims import Stationary
 from proxmodel.certify.judge import Judge
 from proxmodel.composite import Block
-from proxmodel.functions import Piecewise
+from proxmodel.functions import L1, Piecewise
 from proxmodel.functions.order import SortedSum
 from proxmodel.linalg.columns import ByColumns, Columns
 from proxmodel.linops import Dense, Sparse, scaled
@@ -26,6 +26,7 @@ from proxmodel.solvers.working_set import model
 from proxmodel.solvers.working_set.face_newton import leap
 from proxmodel.solvers.working_set.model_steps import Progress
 from proxmodel.solvers.working_set.pivots import pivot_steps
+from proxmodel.solvers.working_set.small_pivots import small_pivots
 from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 from tests.problems import agrees_with_cvxpy, lasso, minimise, optimum, regression
 
@@ -71,6 +72,19 @@ def test_pivots_end_at_the_minimum_in_about_as_many_steps_as_entries(seed):
         reached.gradient, start.gradient + gram @ (reached.x - start.x), atol=1e-9
     )
     assert reached.steps <= 50
+
+
+@QUICK
+@given(SEEDS, st.sampled_from([8, 40]))
+def test_small_pivots_end_at_the_minimum_even_with_fewer_rows_than_entries(seed, rows):
+    A, g, start = random_model(seed, rows=rows)
+    gram, budget = A.T @ A, Budget(500)
+    start = start._replace(gradient=A.T @ A @ start.gradient)  # so that a minimum exists
+    g = Separable(g.size, [Block(L1(g.size, 1.0), np.arange(g.size))]) if rows < g.size else g
+    with np.errstate(all="ignore"):
+        reached = small_pivots(gram, gram.diagonal() + 1e-3, g, start, 1e-10, budget)
+    assert_minimises(reached.x, gram, g, start)
+    assert budget.iterations <= 4 * g.size
 
 
 @QUICK

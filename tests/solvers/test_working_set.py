@@ -9,14 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import proxmodel as pm
-from proxmodel.composite import Face
 from proxmodel.linalg import gram
 from proxmodel.linalg.gram import DenseGramCache
-from proxmodel.linops import BlockRankOne, Dense, Diagonal, Explicit
+from proxmodel.linops import Dense, Explicit
 from proxmodel.objective.separable import Separable
-from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set import curvature, gram_costs
-from proxmodel.solvers.working_set.face_newton import _by_products
 from proxmodel.solvers.working_set.kernels import compiled_steps
 from proxmodel.solvers.working_set.model_steps import Progress, gradient_steps
 from proxmodel.solvers.working_set.secants import Secants
@@ -150,8 +147,9 @@ def test_newton_steps_finish_ill_conditioned_problems(condition):
     assert problem.solver_stats.num_iters <= 1000
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])  # with the second it asks for products
 @pytest.mark.parametrize("dbb_steps", [0, 5, 12])
-def test_the_kernel_takes_the_same_steps_as_the_readable_code(dbb_steps):
+def test_the_kernel_takes_the_same_steps_as_the_readable_code(dbb_steps, dtype):
     A, b = regression()
     x = pm.Variable(40)
     penalty = 9 * pm.norm1(x[:30]) + 20 * pm.group_norm(x[10:], 5)
@@ -159,7 +157,7 @@ def test_the_kernel_takes_the_same_steps_as_the_readable_code(dbb_steps):
     gram, start = A.T @ A, Progress(np.zeros(40), -A.T @ b, np.inf, 1.0, 0)
     readable = gradient_steps(Explicit(gram), gram.diagonal(), g, start, 0.0, 12, dbb_steps)
     compiled = compiled_steps(
-        Explicit(gram), gram.diagonal(), g.kernel_form, start, 0.0, 12, dbb_steps
+        Explicit(gram.astype(dtype)), gram.diagonal(), g.kernel_form, start, 0.0, 12, dbb_steps
     )
     assert readable.x.any()  # and the kernel's products are in single precision
     np.testing.assert_allclose(compiled.x, readable.x, atol=1e-5)
@@ -228,17 +226,15 @@ def test_graphical_lasso_in_mixed_units_with_nearly_dependent_features(spelling)
     assert problem.value == pytest.approx(np.linalg.slogdet(W)[1] + 14, rel=1e-5)
 
 
-def test_stiff_groups_do_not_stall_conjugate_gradients():
+def test_stiff_groups_do_not_stall_steps_without_a_gram_matrix():
     rng = np.random.default_rng(0)
-    labels, rates = np.repeat(np.arange(30), 4), np.logspace(0, 8, 30)
-    directions = rng.normal(size=(30, 4))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    hessian = BlockRankOne(rates[labels], directions.ravel(), labels, -rates)
-    face = Face(np.ones(120, bool), np.zeros(120), None, None, hessian)
-    metric, slope, budget = rng.uniform(1, 2, 120), rng.normal(size=120), Budget(100)
-    step = _by_products(Diagonal(metric), slope, face, np.arange(120), metric, budget)
-    np.testing.assert_allclose(metric * step + hessian.apply(step), -slope, atol=1e-5)
-    assert budget.iterations == 1
+    A, weights = rng.normal(size=(100, 1500)), np.logspace(-1, 1, 300)
+    x, b = pm.Variable(1500), rng.normal(size=100)
+    norms = pm.norm(pm.reshape(x, (300, 5), order="C"), 2, axis=1)
+    problem = minimise(pm.sum_squares(aslinearoperator(A) @ x - b) / 2 + weights @ norms)
+    stats = problem.solver_stats
+    assert stats.extra_stats["methods"] == ["working set"] and stats.num_iters <= 1500
+    assert problem.status == "optimal" and stats.gap <= 1e-6 * problem.value
 
 
 def test_path_matches_separate_solves_and_costs_less():

@@ -53,11 +53,11 @@ class _Methods:
         self.hessian, self.g, self.aim, self.budget = hessian, g, aim, budget
         self.gram = gram = hessian.array if isinstance(hessian, Explicit) else None
         self.form = form = g.kernel_form if aim.may_compile else None
-        is_entrywise = form is not None and len(form.weight) == 0
+        is_entrywise = form is not None and g.is_entrywise
         self.is_compiled = form is not None and is_single_gram(hessian)
         self.may_sweep = is_entrywise and isinstance(hessian, ByColumns)
         self.may_pivot = is_entrywise and gram is not None
-        is_levelled = not self.is_compiled and len(jacobi) > 100
+        is_levelled = form is None and not g.is_entrywise and len(jacobi) > _TINY
         self.jacobi = g.level_groups(jacobi) if is_levelled else jacobi
 
     def minimise(self, reached: Progress) -> Progress:

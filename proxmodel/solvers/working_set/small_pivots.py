@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from proxmodel.composite import Face
-from proxmodel.linalg.cholesky import solve_semidefinite
+from proxmodel.linalg.cholesky import least_shift, solve_semidefinite
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
@@ -25,6 +25,8 @@ def small_pivots(
 ) -> Progress:
     """Minimise on one face after another, until the residual is at most `target`."""
     x, gradient, residual = start.x, start.gradient, np.inf
+    shifted = gram.copy()
+    shifted.flat[:: len(x) + 1] += least_shift(gram.dtype) * jacobi
     for faces in range(_MAX_FACES):
         ahead = g.prox(x - gradient / jacobi, jacobi)
         move = ahead - x
@@ -43,7 +45,7 @@ def small_pivots(
             break
         probe = x.copy()
         probe[joining] = ahead[joining]
-        moved = _cross(gram, jacobi, g.face(probe), x, gradient, budget)
+        moved = _cross(shifted, jacobi, g.face(probe), x, gradient, budget)
         if not np.isfinite(change := gram @ (moved - x)).all():
             break
         x, gradient = moved, gradient + change

@@ -44,7 +44,7 @@ def small_pivots(
         elif faces and not (len(joining) or residual < last / 2):  # only rounding is left
             break
         probe = x.copy()
-        probe[joining] = ahead[joining]
+        probe[joining] = np.nextafter(x[joining], ahead[joining])  # just onto the next piece
         moved = _cross(shifted, jacobi, g.face(probe), x, gradient, budget)
         if not np.isfinite(change := gram @ (moved - x)).all():
             break

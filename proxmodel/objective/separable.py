@@ -20,10 +20,9 @@ class Separable:
 
     def __init__(self, size: int, blocks: Sequence[Block]) -> None:
         self.size, self.blocks = size, blocks
-        self.has_faces, self.can_rest, self.is_entrywise = True, False, True
+        self.has_faces, self.can_rest = True, False
         for block in blocks:
             self.has_faces &= block.function.has_faces
-            self.is_entrywise &= block.function.labels is None
             self.can_rest |= _can_rest(block.function)
         # The usual g is one function of all of x, and then needs no indexing.
         self._whole: Function | None = None
@@ -33,6 +32,11 @@ class Separable:
             and isinstance(blocks[0].where, slice)
         ):
             self._whole = blocks[0].function
+
+    @cached_property
+    def is_entrywise(self) -> bool:
+        """Whether each entry is a block of its own."""
+        return all(block.function.labels is None for block in self.blocks)
 
     @property
     def minimum(self) -> float:

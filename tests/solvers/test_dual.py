@@ -466,7 +466,7 @@ def test_a_solve_that_is_cut_short_keeps_its_point(model, how, preferred):
     def interrupt(state):
         raise KeyboardInterrupt
 
-    problem, limits = built(model), {"max_iters": 12, "time_limit": 1e-9}
+    problem, limits = built(model), {"max_iters": 5, "time_limit": 1e-9}
     options = {how: limits[how]} if how in limits else {"callback": lambda state: True}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -21,6 +21,7 @@ from proxmodel.linops import Dense, Sparse, scaled
 from proxmodel.objective.jacobi import full_metric
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Smooth
+from proxmodel.solvers import routes
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set import model
 from proxmodel.solvers.working_set.face_newton import leap
@@ -196,6 +197,7 @@ POOLED = {
 
 @pytest.mark.parametrize("penalty", POOLED)
 def test_newton_steps_on_pools_finish_correlated_problems(penalty, monkeypatch):
+    monkeypatch.setattr(routes, "_UNCOUNTED", np.inf)  # so small a model would go to the engine
     steps, rng = calls_of("pooled_step", monkeypatch), np.random.default_rng(0)
     A = rng.normal(size=(80, 150)).cumsum(axis=1)
     truth = np.repeat(rng.normal(size=10), 15)

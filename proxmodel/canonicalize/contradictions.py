@@ -14,12 +14,12 @@ from proxmodel.composite import Composite, Function
 from proxmodel.expressions.data import as_dense
 from proxmodel.expressions.traverse import evaluate
 from proxmodel.functions import Ball, L1Ball, Piecewise, SpectralBall
-from proxmodel.functions.roots import EPSILON
+from proxmodel.linalg.precision import EPSILON, ONCE_EQUAL
 from proxmodel.linops import Array
 
 Describe = Callable[[Array], str]
 
-_ROUNDING = 1e-15  # bounds that cross by less, relatively, were equal before they were scaled
+_MOST_FORGIVEN = 1e-12  # so that a huge constant in another row does not excuse a false one
 
 
 class Contradiction(NamedTuple):
@@ -54,7 +54,7 @@ def false_constant(
 ) -> Contradiction | None:
     """A constraint that no variable enters, and that fails by more than the rounding of `scale`."""
     misses = np.abs(rows.offset - rows.function.clip(rows.offset))
-    if not (failing := misses > min(8 * EPSILON * scale, 1e-12)).any():
+    if not (failing := misses > min(8 * EPSILON * scale, _MOST_FORGIVEN)).any():
         return None
     reason = f"a constraint that does not depend on any variable is off by {misses.max():g}"
     margins = [_margin_at_zero(source, misses[failing]) for source in sources(rows.ids[failing])]
@@ -87,7 +87,7 @@ def crossed_bounds(function: Piecewise, name: Callable[[int], str]) -> Contradic
     lower, upper = lower[crossed], upper[crossed]
     misses = np.subtract(lower, upper, out=np.full(len(crossed), np.inf), where=lower != upper)
     margins = _shares(misses, np.maximum(np.abs(lower), np.abs(upper)))
-    if margins[k := int(margins.argmax())] <= _ROUNDING:
+    if margins[k := int(margins.argmax())] <= ONCE_EQUAL:
         return None
     low, high = _apart(lower[k], upper[k])
     reason = f"{name(int(crossed[k]))} must be at least {low} but at most {high}"

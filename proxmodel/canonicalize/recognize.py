@@ -22,6 +22,7 @@ from proxmodel.functions.paired import Paired
 from proxmodel.functions.partition import Partition, distinct
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.spectral import OfEigenvalues, Spectral, Triangle
+from proxmodel.linalg.precision import ONCE_EQUAL
 from proxmodel.linops import Array, Gather
 
 NORMS = (GroupNorm, MaxAbs, Ball, L1Ball)  # they ignore signs, and entries that are always zero
@@ -187,7 +188,7 @@ def parallel_leaders(pattern: Pattern) -> Array:
     own, twin = starts[order[later]][pair], starts[order[later - 1]][pair]
     shape, other = values[own + along] / values[own], values[twin + along] / values[twin]
     differs = pattern.columns[own + along] != pattern.columns[twin + along]
-    differs |= np.abs(shape - other) > 1e-15 * np.abs(shape)
+    differs |= np.abs(shape - other) > ONCE_EQUAL * np.abs(shape)
     fresh = np.ones(len(counts), bool)
     fresh[later] = np.bincount(pair, differs) > 0
     leaders[order] = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]

@@ -12,6 +12,8 @@ from proxmodel.functions import Budget, Consensus, Fused, Piecewise, SparseGroup
 from proxmodel.functions.partition import Partition
 from proxmodel.linops import Array
 
+_SOFT = 1e-9  # of force over size: z keeps seven digits beside force/u, and its error hardly counts
+
 
 def recover(
     x: Array, force: Array, fusions: Sequence[Fusion], entrywise: Bundle | None, duals: Array
@@ -72,6 +74,6 @@ def _split(fusion: Fusion, z: Array, force: Array) -> tuple[Array, Array]:
 
 def _soft_metric(z: Array, force: Array, blocks: Partition) -> Array:
     """One value a block. An error δ in z moves the shares by uδ, so u is small."""
-    top, bottom = 1e-9 * blocks.max(np.abs(force)), blocks.max(np.abs(z))
+    top, bottom = _SOFT * blocks.max(np.abs(force)), blocks.max(np.abs(z))
     both = (top > 0) & (bottom > 0)
     return np.divide(top, bottom, out=np.ones(blocks.count), where=both)[blocks.labels]

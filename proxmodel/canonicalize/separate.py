@@ -25,7 +25,8 @@ from proxmodel.linops import Array
 
 # What it is worth, per entry, to keep a term in g. A constraint there holds exactly, so any
 # constraint outweighs any penalty. Next come the penalties that give exact zeros.
-_BOUND, _KINK = 4.0, 2e-9
+_MATRIX_SET, _CONSENSUS, _BUDGET, _BOUND, _OTHER_SET, _EPIGRAPH = 7.0, 6.0, 5.0, 4.0, 3.0, 1e-3
+_GROUP, _KINK, _OTHER_PENALTY = 3e-9, 2e-9, 1e-9
 
 
 class Edge(NamedTuple):
@@ -76,12 +77,12 @@ def worth(function: Function) -> float:
     while isinstance(inner, Affine | Reordered):
         inner = inner.inner
     if not function.is_indicator:
-        return 3e-9 if isinstance(inner, GroupNorm | Spectral | Triangle) else 1e-9
+        return _GROUP if isinstance(inner, GroupNorm | Spectral | Triangle) else _OTHER_PENALTY
     if isinstance(inner, Spectral | Triangle):
-        return 7.0
+        return _MATRIX_SET
     if isinstance(inner, Consensus | Budget):
-        return 6.0 if isinstance(inner, Consensus) else 5.0
-    return 1e-3 if isinstance(inner, Epigraph) else 3.0
+        return _CONSENSUS if isinstance(inner, Consensus) else _BUDGET
+    return _EPIGRAPH if isinstance(inner, Epigraph) else _OTHER_SET
 
 
 def separate(size: int, parts: Sequence[Part], entrywise: Bundle | None) -> Separation:

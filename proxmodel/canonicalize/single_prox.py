@@ -10,6 +10,7 @@ from proxmodel.composite import Composite, Function
 from proxmodel.functions import Fused, Regularized, Squares, SumSquares, Tilted
 from proxmodel.functions.fused import Stage
 from proxmodel.functions.partition import Partition, ratio
+from proxmodel.linalg.precision import SAME_METRIC
 from proxmodel.linops import Array
 
 
@@ -55,4 +56,4 @@ def single_prox(composite: Composite, v: Array, metric: Array) -> Array | None:
 
 
 def _is_tied(metric: Array, ties: Partition) -> bool:
-    return bool((np.abs(metric - metric[ties.members][ties.labels]) <= 1e-14 * metric).all())
+    return bool((np.abs(metric - metric[ties.members][ties.labels]) <= SAME_METRIC * metric).all())

@@ -18,7 +18,6 @@ import numpy as np
 
 from proxmodel.certify.claims import Candidate, Errors
 from proxmodel.certify.tolerances import (
-    EDGE,
     EPSILON,
     FAR,
     NUDGES,
@@ -30,6 +29,7 @@ from proxmodel.certify.tolerances import (
     ZERO,
 )
 from proxmodel.composite import Composite, Term
+from proxmodel.linalg.precision import NEAR_EDGE
 from proxmodel.linops import Array
 from proxmodel.objective.recession import steepness
 from proxmodel.objective.sizes import Sizes
@@ -251,8 +251,10 @@ class Balance:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         self.own_magnitude = own
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
-        if magnitude == 0 and self.gap <= EPSILON * work + EDGE:  # only forces are left to round
-            magnitude = work + EDGE
+        if (
+            magnitude == 0 and self.gap <= EPSILON * work + NEAR_EDGE
+        ):  # only forces are left to round
+            magnitude = work + NEAR_EDGE
         gap = self.gap + max(EPSILON * self.pushes - RESOLUTION * magnitude, 0.0)
         objective = standing.varying + standing.problem.constant
         scale = min(abs(objective), abs(standing.varying))

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from proxmodel.certify.errors import Placed, gross_forces
-from proxmodel.certify.tolerances import CERTIFICATE, DESCENT, EDGE, ROUNDING
+from proxmodel.certify.tolerances import CERTIFICATE, DESCENT, ROUNDING
 from proxmodel.composite import Composite, Term
+from proxmodel.linalg.precision import NEAR_EDGE
 from proxmodel.linops import Array
 from proxmodel.objective.recession import recession_terms
 
@@ -73,7 +74,7 @@ def slope_along(problem: Composite, terms: Sequence[Term], d: Array, slack: floa
     slope, size = float(pushes.sum()), float(np.abs(pushes).sum())
     for term in terms:
         placed = Placed(term, d)
-        placed.excess[placed.excess < EDGE] = 0.0
+        placed.excess[placed.excess < NEAR_EDGE] = 0.0
         if not placed.violation() <= slack:
             return np.inf
         values = term.function.values(placed.inside)

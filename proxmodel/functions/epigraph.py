@@ -20,9 +20,12 @@ from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.roots import EPSILON, increasing_root
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
-_LEAST, _MOST = 1e-100, 1e100  # the range of a multiplier
+_LEAST, _MOST = 1 / HUGE, HUGE  # the range of a multiplier
+_REAL_MISS = 1e-6  # of the heights: more than rounding can explain
+_TINY_STEP = 1e-9  # of the multiplier: too little to close such a miss
 _MAX_EXPLICIT = 1_000_000  # entries of a Jacobian that is written out
 
 
@@ -89,9 +92,9 @@ class Epigraph(Function):
             swing = np.nan_to_num(blocks.sum(np.abs(normal * np.sqrt(u) * z)), posinf=0.0)
             miss[np.abs(miss) <= EPSILON * (4 * (np.abs(s) + lam / u_t) + swing)] = 0.0
             # A slope that would close a real miss in a tiny step is rounding: bisect.
-            is_real = np.abs(miss) > 1e-6 * (np.abs(s) + np.abs(height))
+            is_real = np.abs(miss) > _REAL_MISS * (np.abs(s) + np.abs(height))
             return miss, np.where(
-                is_real & (np.abs(miss) < 1e-9 * np.abs(slope) * lam), np.nan, slope
+                is_real & (np.abs(miss) < _TINY_STEP * np.abs(slope) * lam), np.nan, slope
             )
 
         lower, upper = np.full(blocks.count, _LEAST), np.clip(u_t * excess, _LEAST, _MOST)

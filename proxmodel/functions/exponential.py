@@ -12,6 +12,7 @@ from proxmodel.functions.order import SumLargest
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.roots import EDGE, increasing_root
+from proxmodel.linalg.precision import ONCE_EQUAL
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric
 
 _TAIL = -12.0  # below this, eᶻ is too small to hold a minimiser in place
@@ -150,7 +151,7 @@ class LogSumExp(Blockwise):
         def equation(c: Array) -> tuple[Array, Array]:
             step = omega(shifted - c[self.labels])
             total = blocks.sum(step / t)
-            miss = np.where(np.abs(total - 1) > 1e-15, -np.log(total), 0.0)
+            miss = np.where(np.abs(total - 1) > ONCE_EQUAL, -np.log(total), 0.0)
             return miss, blocks.sum(step / (t * (1 + step))) / total
 
         highest = self._softmax(v)[0]

@@ -33,8 +33,8 @@ def monotone_fit(v: Array, weights: Array | None = None, rising: bool = True) ->
         from scipy.optimize import isotonic_regression
 
         return isotonic_regression(v, weights=weights, increasing=rising).x
-    v, sign = np.require(v, float, "CW"), 1.0 if rising else -1.0
-    weights = np.ones(1) if weights is None else np.require(weights, float, "CW")
+    v, sign = np.require(v, float, ["C", "W"]), 1.0 if rising else -1.0
+    weights = np.ones(1) if weights is None else np.require(weights, float, ["C", "W"])
     z, masses, ends = np.empty(len(v)), np.empty(len(v)), np.empty(len(v), np.uint64)
     compiled(_pool, is_vectorised=True)(v, weights, sign, z, masses, ends, np.empty(_CHUNK), _KEPT)
     return z

@@ -15,7 +15,10 @@ from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
 from proxmodel.functions.roots import EDGE, increasing_root
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric, filled
+
+_LEAST_RATIO = 1e-140  # of a to b in a prox; with less, a would be lost below the edge
 
 
 class RelativeEntropy(Weighted):
@@ -63,9 +66,9 @@ class RelativeEntropy(Weighted):
             return rho * b - a, b + rho * tb + ta / rho
 
         # b > 0 needs ρ above this. If a ≤ 0 already there, the prox is the origin.
-        lower = np.clip(ratio(-vb, tb, 1e100) * (vb < 0), 1e-140, 1e100)
+        lower = np.clip(ratio(-vb, tb, HUGE) * (vb < 0), _LEAST_RATIO, HUGE)
         apex = (vb <= 0) & (point(lower)[0] <= 0)
-        upper = np.where(apex | (equation(lower)[0] >= 0), lower, 1e100)
+        upper = np.where(apex | (equation(lower)[0] >= 0), lower, HUGE)
         rho = increasing_root(equation, lower, upper, np.ones(self.pairs))
         a, b = point(rho)
         # Take each pair from the formula that cancels less.

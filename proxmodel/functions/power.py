@@ -11,6 +11,8 @@ from proxmodel.functions.logarithmic import FAR
 from proxmodel.functions.roots import EDGE, increasing_root
 from proxmodel.linops import Array
 
+_NEAR_ZERO = 1e-12  # of the largest entry: where the curvature is read for an entry that is 0
+
 
 class Power(Entrywise):
     """Σ wᵢ φ(zᵢ) for a convex power φ, chosen by `sides`.
@@ -53,7 +55,7 @@ class Power(Entrywise):
         p = self.p
         curvature = abs(p * (p - 1)) * np.maximum(self._base(z), EDGE) ** (p - 2)
         if 1 < p < 2:  # it is infinite at 0, where a Newton step could then never leave
-            floor = 1e-12 * self._base(z).max(initial=0.0) or 1.0
+            floor = _NEAR_ZERO * self._base(z).max(initial=0.0) or 1.0
             curvature = np.where(z == 0, p * (p - 1) * floor ** (p - 2), curvature)
         return curvature * (z > 0) if self.sides == "positive" else curvature
 

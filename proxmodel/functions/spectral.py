@@ -20,6 +20,7 @@ from proxmodel.linalg.graded import graded_eigh
 from proxmodel.linalg.partial_svd import leading_triplets, singular_values
 from proxmodel.linops import Array, Gather, Implicit, Symmetric
 
+_TIED = 1e-13  # of the widest gap in a spectrum: a decomposition cannot tell a smaller from none
 _SINGULAR = "P diag({}) Qᵀ, for V = P diag(σ) Qᵀ"
 _SINGULAR_LATEX = r"P \operatorname{{diag}}({}) Q^\top,\ V = P \operatorname{{diag}}(\sigma) Q^\top"
 _EIGEN = "Q diag({}) Qᵀ, for V = Q diag(λ) Qᵀ"
@@ -71,7 +72,7 @@ class Spectral(Function):
 
 def _quotient(top: Array, bottom: Array, limit: Array) -> Array:
     """top / bottom in [0, 1], and its limit where the bottom is lost in rounding."""
-    apart = np.abs(bottom) > 1e-13 * np.abs(bottom).max()
+    apart = np.abs(bottom) > _TIED * np.abs(bottom).max()
     tied = np.add.outer(limit, limit) / 2 if top.ndim == 2 else limit.copy()
     return np.clip(np.divide(top, bottom, out=tied, where=apart), 0.0, 1.0)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linops import Array
 
 _LEAST_SIDE = 64  # a smaller matrix is decomposed whole in no time
@@ -26,7 +27,7 @@ def leading_triplets(matrix: Array, threshold: Callable[[Array], float]) -> Trip
     if len(matrix) < matrix.shape[1]:
         left, sigma, right = leading_triplets(matrix.T, threshold)
         return right.T, sigma, left.T
-    if matrix.shape[1] >= _LEAST_SIDE and 1e-100 < np.abs(matrix).max() < 1e100:
+    if matrix.shape[1] >= _LEAST_SIDE and 1 / HUGE < np.abs(matrix).max() < HUGE:
         found, estimate = _by_subspace(matrix, threshold)
         if found is not None:
             return found
@@ -43,7 +44,7 @@ def singular_values(matrix: Array) -> Array:
     """All of them, in falling order. It is quick if the rank is low to rounding."""
     tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T
     side = tall.shape[1]
-    if side >= _LEAST_SIDE and 1e-100 < np.abs(matrix).max() < 1e100:
+    if side >= _LEAST_SIDE and 1 / HUGE < np.abs(matrix).max() < HUGE:
         for block in (_FIRST_BLOCK, side // 8):
             basis = np.linalg.qr(tall @ _probes(side, block))[0]
             core = basis.T @ tall

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from proxmodel.linalg.conjugate_gradient import conjugate_gradient
+from proxmodel.linalg.precision import NEAR_EDGE
 from proxmodel.linops import Array, Coordinates
 from proxmodel.linops.base import Triplets
 
 _NEGLIGIBLE = 1e-12  # an entry this small beside its row and its column is rounding in the data
 _NOISY = 1e-11  # the same for an offset, which has often been through more arithmetic
-_EDGE = 1e-100  # an offset this small only marks the edge of an open domain
+_NO_ROWS = 1e-9  # stands for a count of zero, whose total is zero too, in a mean
 _NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
 _SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
 _TIGHT = 3.0  # e-folds
@@ -98,7 +99,7 @@ def _telling(offset: Array, rows: Array, values: Array) -> Array:
     largest = np.zeros(len(offset))
     np.maximum.at(largest, rows, values)
     sizes = np.abs(offset) / np.where(largest > 0, largest, 1.0)
-    return np.flatnonzero(sizes > max(_NOISY * min(sizes.max(initial=0.0), 1.0), _EDGE))
+    return np.flatnonzero(sizes > max(_NOISY * min(sizes.max(initial=0.0), 1.0), NEAR_EDGE))
 
 
 def _significant(entries: Triplets, offset: Array, width: int, units: Units) -> Triplets:
@@ -168,7 +169,7 @@ def _equalised(
     """
     is_full = pattern.triplets()[2] == 1
     at, to, own = (part[is_full] for part in (*pattern.triplets()[:2], logs))
-    weights = np.maximum(units.gather(1.0 * (np.bincount(at, minlength=len(rows)) > 0)), 1e-9)
+    weights = np.maximum(units.gather(1.0 * (np.bincount(at, minlength=len(rows)) > 0)), _NO_ROWS)
 
     def largest(index: Array, size: int) -> Array:
         out = np.full(size, -np.inf)

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxmodel import linops
 from proxmodel.composite import Composite
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linalg.scaling import Units, fit_sizes
 from proxmodel.linops import Array, Explicit, Gather, LinOp
 from proxmodel.linops.base import Triplets
@@ -18,9 +19,9 @@ from proxmodel.objective.recession import steepness
 _MAX_READ = 2e7  # entries of a matrix that is written out for the fit
 _SAMPLES = 16  # entries from each row and column of a large dense matrix: enough for their sizes
 _PASSES = 3  # that equalise the norms, and so undo the pull of entries that are merely small
-_BY_CHANCE = (
-    100  # a curved constraint this much nearer the origin than its neighbours is so by chance
-)
+_BY_CHANCE = 100  # a curved constraint this much nearer the origin than usual is so by chance
+_ABSURD = 1e40  # no data is this large or small; the edge of a domain or a wall of overflow is
+_UNLIMITED = 1e60  # a HUGE point that is still this large after its projection met no ball
 
 
 class _Hint(NamedTuple):
@@ -148,8 +149,8 @@ def _hint(piece: Piece, origin: Array) -> _Hint:
         room = np.abs(piece.limits - offset)
         limit = np.nan_to_num(np.where(room > 0, room, np.inf).min(axis=0), posinf=0.0)
     elif not (function.is_homogeneous or function.is_curved or offset.any()):  # a ball
-        limit = function.retract(1e100 * np.cos(np.arange(function.size)))
-        limit = limit * (np.abs(limit).max() < 1e60)
+        limit = function.retract(HUGE * np.cos(np.arange(function.size)))
+        limit = limit * (np.abs(limit).max() < _UNLIMITED)
     constants = np.where(distance == 0, limit, distance)
     if function.is_curved:  # as in log Σ pᵢ exp(zᵢ) ≤ log 1
         usual = np.abs([_distance(piece, share * offset) for share in (0.0, 0.9, 1.1)]).max(axis=0)
@@ -161,7 +162,7 @@ def _hint(piece: Piece, origin: Array) -> _Hint:
 def _distance(piece: Piece, z: Array) -> Array:
     """How far z is outside the domain. An edge, or a wall of overflow, is no distance to go by."""
     distance = z - piece.function.retract(z)
-    return np.where((np.abs(distance) > 1e-40) & (np.abs(distance) < 1e40), distance, 0.0)
+    return np.where((np.abs(distance) > 1 / _ABSURD) & (np.abs(distance) < _ABSURD), distance, 0.0)
 
 
 def _groups(piece: Piece) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from proxmodel import linops
 from proxmodel.composite import Composite, Function, Term
+from proxmodel.linalg.precision import SAME_METRIC
 from proxmodel.linops import Array, Diagonal, Gather, LinOp
 from proxmodel.objective.pieces import Piece
 
@@ -143,7 +144,7 @@ def _fits(parts: Split, piece: Piece) -> bool:
         return bool(metric.all())
     shared = np.empty(ties.max() + 1)
     shared[ties] = metric
-    return bool(np.allclose(metric, shared[ties], rtol=1e-14, atol=0))
+    return bool(np.allclose(metric, shared[ties], rtol=SAME_METRIC, atol=0))
 
 
 def _has_conjugate(function: Function) -> bool:

@@ -17,7 +17,7 @@ _MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(144269504088
 _HALF = np.uint64(32)  # bits
 
 
-def _prox(table: Any, entry: int, aim: float, step: float) -> float:
+def _prox(table: Any, entry: Any, aim: float, step: float) -> float:
     """The prox of that entry's piecewise-linear function. One row may stand for all."""
     at = entry if table.shape[0] > 1 else 0
     moved = aim - step * table[at, table.shape[1] - 1]

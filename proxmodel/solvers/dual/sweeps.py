@@ -118,9 +118,10 @@ class _Sweeper:
     def __init__(self, dual: Dual, y: Array) -> None:
         self.dual, rest = dual, dual.rest
         self.rows = rows = rows_of(dual.operator, rest.give)
-        gives = rest.give[rows.entries]
+        gives: Array = rest.give[rows.entries]
         is_even = len(gives) and (gives == gives[0]).all()
-        self.give, self.gives = (float(gives[0]), None) if is_even else (1.0, gives)
+        self.give = float(gives[0]) if is_even else 1.0
+        self.gives: Array | None = None if is_even else gives
         dual.constant_stiffness = rows.stiffness
         self.lent, self.stiffness = dual.lent_give(rows.stiffness), dual.metric(rest.centre)
         limits = _table(dual.g, np.arange(dual.size))

@@ -22,7 +22,7 @@ _LOST = 30  # steps since its best one, in which an engine should have found any
 _BROKEN = 1e-2  # an engine that gives up before its error is below this had its factors fail
 _FAINT = 1e-3  # a row with a smaller entry is a far limit, which as a bound would stall PIQP
 _PIQP_STEPS = 60  # it seldom recovers after these
-_MATRIX_RIDGE = 1e-8  # with less, the factors of a low-rank semidefinite optimum fail early
+_STURDY_RIDGE = 1e-8  # Clarabel's own; with less, a low-rank semidefinite optimum fails early
 _RAY_ACCURACY = 1e-11  # as the judge takes a ray only where its sums vanish to about rounding
 
 
@@ -86,7 +86,7 @@ class Clarabel(Engine):
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy / _NORMWISE
         settings.tol_infeas_abs = settings.tol_infeas_rel = _RAY_ACCURACY
         settings.static_regularization_constant = max(
-            self.ridge, _MATRIX_RIDGE * bool(scaled.cones.matrices)
+            self.ridge, _STURDY_RIDGE * bool(scaled.cones.matrices)
         )
         is_curved = bool(scaled.cones.exponentials or len(scaled.cones.powers))
         settings.max_step_fraction = self.strides[is_curved]
@@ -154,13 +154,13 @@ class CarefulClarabel(Clarabel):
 class SturdyClarabel(CarefulClarabel):
     """The same with a larger ridge, which is less accurate but carries a singular system."""
 
-    ridge = 1e-8
+    ridge = _STURDY_RIDGE
 
 
 class AnchoredClarabel(SturdyClarabel):
     """The same with a faint pull to zero. If the solutions reach to infinity, so do the steps."""
 
-    pull = 1e-8
+    pull = _STURDY_RIDGE
 
 
 class _Lists:

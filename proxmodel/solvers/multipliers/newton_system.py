@@ -43,6 +43,7 @@ _Active = list[tuple[int, LinOp, Symmetric]]
 
 _ROWS_A_STEP = 15  # factorising this many dense rows costs about one step of conjugate gradients
 _LOOSE, _TIGHT = 0.05, 1e-3  # the accuracy that is asked of a rough preconditioner, and of a factor
+_MAX_COLUMNS = 1e7  # entries in the columns of a matrix-free map, if they are to be written out
 _MAX_IMPLICIT = 700  # rows of a Hessian that is known only by its products
 
 
@@ -55,7 +56,7 @@ class NewtonSystem:
         self._sparse, self._sparse_inner = SparseFactoriser(), SparseFactoriser()
         self._can_factor = all(op.entries <= MAX_EXPLICIT_ENTRIES for op in operators) or (
             len(unknowns) <= ALWAYS_DENSE
-            and all(op.shape[0] * len(unknowns) <= 1e7 for op in operators)
+            and all(op.shape[0] * len(unknowns) <= _MAX_COLUMNS for op in operators)
         )
         self._pause, self._last_pause = 0, 2  # solves until the cheap attempt is tried again
         self.is_exact = True  # whether the last solve reached its accuracy

@@ -359,9 +359,9 @@ class Block:
     reason: str = ""  # why this prox is exact
 
     @classmethod
-    def on_span(cls, function: Function, span: slice) -> Block:
-        """The block on a run of entries."""
-        block = cls(function, np.arange(span.start, span.stop))
+    def on_span(cls, function: Function, span: slice, *origin: Any) -> Block:
+        """The block on a run of entries. `origin` is its sources and its reason."""
+        block = cls(function, np.arange(span.start, span.stop), *origin)
         vars(block)["where"] = span  # known, and dear to find
         return block
 

@@ -65,7 +65,7 @@ def lone_block(term: Term) -> Lone | None:
         and not term.offset.any()
     ):
         reason = ENTRYWISE if is_entrywise else ALONE
-        return Lone(Block(function, operator.index, term.sources, reason))
+        return Lone(Block.on_span(function, operator.span, term.sources, reason))
     return None
 
 

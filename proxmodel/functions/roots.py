@@ -64,7 +64,8 @@ def secular_root(top: Array, shift: Array, blocks: Partition) -> Array:
     labels = blocks.labels
     if (shift == (common := shift[blocks.members])[labels]).all():
         return np.maximum(blocks.norm(top) - common, 0.0)
-    t = np.maximum(blocks.max(np.abs(top) - shift), 0.0)
+    by_entry, by_norm = blocks.max(np.abs(top) - shift), blocks.norm(top) - blocks.max(shift)
+    t = np.maximum(np.maximum(by_entry, by_norm), 0.0)  # both are below the root
     for _ in range(100):
         bottom = t[labels] + shift
         squares = (top / bottom) ** 2

@@ -64,7 +64,8 @@ def _sparse_product(outer: Coordinates, inner: Coordinates) -> Coordinates:
         rows[terms].astype(np.intp) * shape[1] + columns, return_inverse=True
     )
     sums = np.bincount(owners, values, len(places)).astype(float)
-    return Coordinates(*np.divmod(places[sums != 0], shape[1]), sums[sums != 0], shape)
+    rows, columns = np.divmod(places[sums != 0], shape[1])
+    return Coordinates(rows, columns, sums[sums != 0], shape)
 
 
 def _take_rows(gather: Gather, inner: LinOp) -> LinOp | None:

@@ -39,7 +39,7 @@ def compiled_steps(
         labels = (form.labels % by_group.shape[1]).astype(np.uint32)
     gram = hessian.array if is_single_gram(hessian) else np.zeros((0, 0))  # type: ignore[attr-defined]
     record = np.array([np.inf, start.stiffness, 0.0, 1.0, 0.0] + [0.0] * MEMORY)
-    state = np.require(gram, np.float32, "CW"), work, record, moving, single, labels, by_group
+    state = np.require(gram, np.float32, ["C", "W"]), work, record, moving, single, labels, by_group
     steps = compiled(_steps, True)
     while steps(*state, float(target), max_steps, dbb_steps) and time.perf_counter() < deadline:
         work[13] = hessian.apply(work[12])

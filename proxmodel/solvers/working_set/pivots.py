@@ -46,7 +46,7 @@ def pivot_steps(
         cholesky = Cholesky(block, jacobi[free], shift)
         factor[:count, :count], members[:count], shift = cholesky.upper, free, cholesky.shift
     work = np.array([start.x, start.gradient, jacobi, *form[:5], start.x, np.zeros(len(gram))])
-    gram, by_slot = np.require(gram, None, "CW"), np.empty((5, room))
+    gram, by_slot = np.require(gram, None, ["C", "W"]), np.empty((5, room))
     enlist, descend, price = (compiled(kernel, True) for kernel in (_enlist, _descend, _price))
 
     pivots, settled, last, residual = 0, 0, np.inf, np.inf

@@ -22,6 +22,8 @@ from proxmodel.solvers.monitor import Budget, Options, outcome_of
 from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.workspace import Workspace
 
+_TOL, _ENOUGH = 1e-10, 1e-8  # asked and accepted of a solve; x has about half of those digits
+
 
 def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
     """argmin_x g(x) + ½ Σᵢ metricᵢ (xᵢ − vᵢ)², for an expression `g` of one variable.
@@ -65,9 +67,9 @@ def prox(g: Any, v: Any, metric: Any = 1.0) -> Array:
 
 def _solved(problem: Composite, distance: Term, name: str) -> Array:
     problem = replace(problem, smooth=[*problem.smooth, distance])
-    states = solve_states(problem, None, Options(tol=1e-10), Budget(100_000), Workspace())
+    states = solve_states(problem, None, Options(tol=_TOL), Budget(100_000), Workspace())
     outcome = outcome_of(states)
-    if outcome.x is None or not (outcome.finding == "optimal" or outcome.residual < 1e-8):
+    if outcome.x is None or not (outcome.finding == "optimal" or outcome.residual < _ENOUGH):
         cause = outcome.detail or f"its solve ended as {status_of(outcome, False)}"
         raise DataError(f"The prox of {name} could not be found: {cause}. Check its constraints.")
     return outcome.x

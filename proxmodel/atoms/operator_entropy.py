@@ -23,7 +23,7 @@ from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.printing import Printer
 from proxmodel.expressions.rearrange import bmat, square_matrix
 from proxmodel.functions.partition import ratio
-from proxmodel.functions.roots import EPSILON
+from proxmodel.linalg.precision import EPSILON
 
 
 def quadrature(m: int) -> list[tuple[float, float]]:

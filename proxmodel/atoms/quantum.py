@@ -25,7 +25,7 @@ from proxmodel.expressions.rearrange import square_matrix
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.subsystems import partial_trace
 from proxmodel.functions.logarithmic import x_log_x
-from proxmodel.functions.roots import EPSILON
+from proxmodel.linalg.precision import EPSILON
 
 # Each root doubles the cancellation in the multipliers, and a node is far smaller. So two of
 # CVXPY's roots are traded for more nodes. With one root, these give log 1000 to 1e-6.

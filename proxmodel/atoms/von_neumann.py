@@ -22,8 +22,8 @@ from proxmodel.expressions.affine import Weights
 from proxmodel.expressions.foreign import reads
 from proxmodel.expressions.pairs import Pair
 from proxmodel.expressions.rearrange import square_matrix
-from proxmodel.functions.roots import EDGE
 from proxmodel.functions.spectral import OfEigenvalues
+from proxmodel.linalg.precision import EDGE
 from proxmodel.linops import Array
 
 

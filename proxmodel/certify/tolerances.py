@@ -1,8 +1,6 @@
 """Every threshold that a status depends on, with its reason. All are relative: none has a unit."""
 
-import numpy as np
-
-EPSILON = float(np.finfo(float).eps)
+from proxmodel.linalg.precision import EPSILON as EPSILON
 
 # How well an objective can be evaluated at all, as a share of the terms that cancel in it.
 RESOLUTION = 8 * EPSILON
@@ -12,9 +10,6 @@ ROUNDING = 1e-13
 
 # An optimum below this share of its terms is zero, and has no relative error to speak of.
 ZERO = 1e-12
-
-# An open domain is closed at 1e-150, as for a logarithm. A gap below this comes from that alone.
-EDGE = 1e-100
 
 # A force that nothing absorbs could lower the objective all the way to the solution, whose distance
 # is unknown. It is taken to be at most this many times the size of x.

@@ -28,7 +28,7 @@ from proxmodel.expressions.printing import Printer, print_as
 from proxmodel.expressions.rearrange import concatenate
 from proxmodel.expressions.reductions import Sum
 from proxmodel.expressions.traverse import post_order
-from proxmodel.functions.roots import EPSILON
+from proxmodel.linalg.precision import EPSILON
 from proxmodel.linops import Array
 
 Way = Callable[[Array], Any]  # from the dual of a real constraint to that of the one as written

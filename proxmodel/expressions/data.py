@@ -19,17 +19,19 @@ import scipy.sparse as sp
 
 from proxmodel.errors import DataError, UnsupportedError
 from proxmodel.expressions.real_form import operator_times, real_form
+from proxmodel.linalg.precision import EPSILON
 from proxmodel.linops import MAX_DENSE_ENTRIES, Array, MatrixFree
 
 COPY_LIMIT = 2**16  # entries
-_EPSILON = float(np.finfo(float).eps)
+_OPERATOR_ROUNDING = 1e3  # units of rounding that a user's operator may add up in one product
+_ADJOINT = 1e-5  # an rmatvec that is further than this from the transpose is a mistake
 
 
 class Data(NamedTuple):
     """A clean value, and what is known about where it came from."""
 
     value: Any  # a float64 array or scalar, a CSR or CSC array, or a LinearOperator
-    epsilon: float = _EPSILON  # the rounding unit that it arrived in
+    epsilon: float = EPSILON  # the rounding unit that it arrived in
     labels: tuple[Any, ...] | None = None  # a pandas index for each axis
     fingerprint: Array | None = None  # of borrowed data
 
@@ -150,9 +152,9 @@ def is_unchanged(data: Data) -> bool:
         return True
     # The same product rounds differently with another number of threads.
     if isinstance(value, np.ndarray):
-        slack = 64 * _EPSILON * np.sqrt(np.einsum("ij,ij->i", value, value))
+        slack = 64 * EPSILON * np.sqrt(np.einsum("ij,ij->i", value, value))
     else:
-        slack = 1e3 * data.epsilon * np.abs(now).max() if is_operator(value) else 0.0
+        slack = _OPERATOR_ROUNDING * data.epsilon * np.abs(now).max() if is_operator(value) else 0.0
     return bool(np.isfinite(now).all() and (np.abs(now - data.fingerprint) <= slack).all())
 
 
@@ -182,9 +184,9 @@ def _dense(array: Array, role: str, infinite: bool) -> Data:
 def _precision(value: Any, role: str) -> float:
     kind = value.dtype.kind
     if kind == "f":
-        return _EPSILON if value.dtype.itemsize >= 8 else float(np.finfo(value.dtype).eps)
+        return EPSILON if value.dtype.itemsize >= 8 else float(np.finfo(value.dtype).eps)
     if kind in "iub":
-        return _EPSILON
+        return EPSILON
     where = ""
     if isinstance(value, np.ndarray):
         first = int(np.argmax(value.imag != 0)) if kind == "c" else 0
@@ -243,7 +245,7 @@ def _operator(raw: Any, role: str, adjoint: str = "transpose") -> Data:
     name = _called(raw, role)
     if 0 in raw.shape:
         return Data(np.zeros(raw.shape))
-    epsilon = _EPSILON if raw.dtype is None else _precision(raw, role)
+    epsilon = EPSILON if raw.dtype is None else _precision(raw, role)
     x, y = probe(raw.shape[1]), probe(raw.shape[0] + 1)[1:]
     try:
         forward, backward = _fingerprint(raw), MatrixFree(raw).rmatvec(y)
@@ -252,7 +254,7 @@ def _operator(raw: Any, role: str, adjoint: str = "transpose") -> Data:
     if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
         raise DataError(f"{name} returns NaN or inf for a finite vector.")
     scale = np.linalg.norm(forward) + np.linalg.norm(backward)
-    if abs(forward @ y - x @ backward) > max(1e-5, 1e3 * epsilon) * scale:
+    if abs(forward @ y - x @ backward) > max(_ADJOINT, _OPERATOR_ROUNDING * epsilon) * scale:
         raise DataError(f"{name} has an rmatvec that is not the {adjoint} of its matvec.")
     return Data(raw, epsilon, None, forward)
 
@@ -268,7 +270,7 @@ def _labelled(raw: Any, role: str, infinite: bool) -> Data:
     else:
         array = raw.to_numpy(dtype=np.float64, na_value=np.nan)
     single = any(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8 for dtype in dtypes)
-    epsilon = float(np.finfo(np.float32).eps) if single else _EPSILON
+    epsilon = float(np.finfo(np.float32).eps) if single else EPSILON
     return _dense(array, role, infinite)._replace(epsilon=epsilon, labels=tuple(raw.axes))
 
 

@@ -17,8 +17,8 @@ from proxmodel.composite import Face, Formula, Function, Term
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.functions.roots import EPSILON
 from proxmodel.functions.wording import BUDGET
+from proxmodel.linalg.precision import EPSILON
 from proxmodel.linops import Array, BlockRankOne, Coordinates, Gather, Symmetric, filled
 
 _NEWTON_STEPS = 25  # after these, only bisect the breakpoints

@@ -19,8 +19,8 @@ from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
-from proxmodel.functions.roots import EPSILON, increasing_root
-from proxmodel.linalg.precision import HUGE
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linalg.precision import EPSILON, HUGE
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Explicit, Implicit, Symmetric
 
 _LEAST, _MOST = 1 / HUGE, HUGE  # the range of a multiplier

@@ -11,8 +11,8 @@ from proxmodel.functions.logarithmic import omega, x_log_x
 from proxmodel.functions.order import SumLargest
 from proxmodel.functions.partition import ratio
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.functions.roots import EDGE, increasing_root
-from proxmodel.linalg.precision import ONCE_EQUAL
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linalg.precision import EDGE, ONCE_EQUAL
 from proxmodel.linops import Array, BlockRankOne, Diagonal, Symmetric
 
 _TAIL = -12.0  # below this, eᶻ is too small to hold a minimiser in place

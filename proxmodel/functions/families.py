@@ -11,7 +11,7 @@ from proxmodel.composite import Function
 from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
-from proxmodel.functions.roots import EDGE
+from proxmodel.linalg.precision import EDGE
 from proxmodel.linops import Array, Diagonal, Symmetric, filled, repeated
 
 

@@ -14,8 +14,8 @@ from proxmodel.functions.families import Weighted
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.reordered import Reordered
-from proxmodel.functions.roots import EDGE, increasing_root
-from proxmodel.linalg.precision import HUGE
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linalg.precision import EDGE, HUGE
 from proxmodel.linops import Array, BlockRankOne, Explicit, Symmetric, filled
 
 _LEAST_RATIO = 1e-140  # of a to b in a prox; with less, a would be lost below the edge

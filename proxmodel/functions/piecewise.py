@@ -19,6 +19,8 @@ from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
 
 KEEP = 0.1  # the share of its distance from the edge that a dual estimate keeps at each step
+_FLAT = 1e-14  # a chord below this is the rounding of none
+_ON_KINK = 1e-9  # a slope within this share of a piece's own still belongs to it
 
 
 def _table(size: int, *rows: float | Array) -> Array:
@@ -190,7 +192,7 @@ class Piecewise(Function):
     def secant_jacobian(self, v: Array, u: Array, p: Array, dual: Array) -> Symmetric:
         run = u * (v - self.maximizer(dual)) - dual
         chord = np.divide(u * (v - p) - dual, run, out=np.zeros(self.size), where=run != 0)
-        chord[chord < 1e-14] = 0.0
+        chord[chord < _FLAT] = 0.0
         return Diagonal(self.free(p) * (1 - np.minimum(chord, 1.0)))
 
     def next_dual(self, dual: Array | None, predicted: Array, slope: Array) -> Array | None:
@@ -207,7 +209,7 @@ class Piecewise(Function):
             low + KEEP * (dual - np.where(low > -np.inf, low, dual)),
             high - KEEP * (np.where(high < np.inf, high, dual) - dual),
         )
-        blur = 1e-9 * np.maximum(np.abs(left), np.abs(right))
+        blur = _ON_KINK * np.maximum(np.abs(left), np.abs(right))
         is_elsewhere = (slope < low - blur) | (slope > high + blur)
         return np.where(is_elsewhere, slope, moved) if self.is_bounded else moved
 

@@ -8,7 +8,8 @@ from proxmodel.composite import Formula, Function
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.families import Entrywise
 from proxmodel.functions.logarithmic import FAR
-from proxmodel.functions.roots import EDGE, increasing_root
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linalg.precision import EDGE
 from proxmodel.linops import Array
 
 _NEAR_ZERO = 1e-12  # of the largest entry: where the curvature is read for an entry that is 0

@@ -21,7 +21,8 @@ from proxmodel.functions.logarithmic import NegLog
 from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.functions.power import Power
-from proxmodel.functions.roots import EDGE, EPSILON, increasing_root
+from proxmodel.functions.roots import increasing_root
+from proxmodel.linalg.precision import EDGE, EPSILON
 from proxmodel.linops import Array, BlockRankOne, Symmetric, filled
 
 _REACH = 1e40  # r is within this factor of the size of the data, or else as good as 0

@@ -9,10 +9,9 @@ import numpy as np
 from proxmodel.functions.partition import Partition
 from proxmodel.linops import Array
 
-EPSILON = float(np.finfo(float).eps)
-EDGE = 1e-150  # stands for the edge of an open domain
 _SMALLEST = float(np.finfo(float).tiny)
 _MAGNITUDE = np.int64(2**63 - 1)
+_LAST_STEP = 1e-10  # convergence is quadratic, so the step after one this small is below rounding
 
 
 def increasing_root(
@@ -31,12 +30,11 @@ def increasing_root(
             value, slope = equation(z)
             lower, upper = np.where(value <= 0, z, lower), np.where(value >= 0, z, upper)
             newton = z - value / slope
-            # Convergence is quadratic, so the step after one this small is below rounding.
-            close = (np.abs(newton - z) <= 1e-10 * np.abs(z)) & np.isfinite(slope)
+            close = (np.abs(newton - z) <= _LAST_STEP * np.abs(z)) & np.isfinite(slope)
             low, high, here = _rank(lower), _rank(upper), _rank(z).astype(float)
             quick = np.abs(_rank(newton) - here) <= 0.5 * before_last
             inside = np.clip(newton, lower, upper)  # the root may be an end, to rounding
-            trusted = close | (quick & (np.abs(newton - inside) <= 1e-10 * np.abs(inside)))
+            trusted = close | (quick & (np.abs(newton - inside) <= _LAST_STEP * np.abs(inside)))
             middle = _rank(((low >> 1) + (high >> 1) + (low & 1)).view(float)).view(float)
             # A positive root is rarely many powers of ten away, so look nearby first.
             middle = np.where(lower > 0, np.clip(middle, z / stride, z * stride), middle)
@@ -72,6 +70,6 @@ def secular_root(top: Array, shift: Array, blocks: Partition) -> Array:
         total = blocks.sum(squares)
         excess = np.maximum(np.sqrt(total) - 1, 0.0)
         t = t + excess * total / (blocks.sum(squares / bottom) + _SMALLEST)
-        if not excess.max() > 1e-11:
+        if not excess.max() > _LAST_STEP / 10:
             break
     return t

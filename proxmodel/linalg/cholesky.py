@@ -8,34 +8,39 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dposv, dpotrf, get_lapack_funcs
 
+from proxmodel.linalg.precision import EDGE
 from proxmodel.linops import Array
 
 # NumPy and SciPy each own a pool of BLAS threads, and the two fight if both are awake. Products
 # use NumPy's, so SciPy only gets work that it does on one thread.
 _SINGLE_THREADED = 100
+_DOUBLE_SHIFT, _SINGLE_SHIFT = 1e-14, 3e-7  # a few units of each precision's rounding
+_HOPELESS = 1e3  # a matrix that needs this shift has overflowed, and its diagonal must serve
 
 
 def least_shift(dtype: Any) -> float:
     """The share of its diagonal that makes up for the rounding of a Gram matrix."""
-    return 1e-14 if dtype == np.float64 else 3e-7
+    return _DOUBLE_SHIFT if dtype == np.float64 else _SINGLE_SHIFT
 
 
 class Cholesky:
     """Solves with M + shift·diag(M), for about the least shift at which that is definite."""
 
-    def __init__(self, matrix: Array, diagonal: Array | None = None, shift: float = 1e-14) -> None:
+    def __init__(
+        self, matrix: Array, diagonal: Array | None = None, shift: float = _DOUBLE_SHIFT
+    ) -> None:
         """`matrix` is overwritten. `diagonal` > 0 is what the shift is relative to."""
         size = len(matrix)
         own = matrix.diagonal().copy()
         diagonal = own if diagonal is None else diagonal
-        while shift < 1e3:
+        while shift < _HOPELESS:
             self.shift = shift
             matrix.flat[:: size + 1] = own + shift * diagonal
             if (upper := _factor(matrix)) is not None:
                 self.upper = upper
                 return
             shift *= 100
-        self.upper = np.asfortranarray(np.diag(np.sqrt(np.abs(diagonal) + 1e-300)))
+        self.upper = np.asfortranarray(np.diag(np.sqrt(np.abs(diagonal) + EDGE**2)))
 
     def solve(self, rhs: Array) -> Array:
         """M⁻¹ rhs."""

@@ -16,6 +16,9 @@ from proxmodel.objective.smooth import Point, Smooth
 from proxmodel.solvers.monitor import Budget, Options
 from proxmodel.solvers.multipliers.states import multiplier_states
 
+_DEPTHS = (1.0, 1e-3, 1e3)  # multiples of a point inside a domain, whose units are not known
+_VERTEX_METRIC = 1e-4  # of the force over the budget: a step so long that it ends at a vertex
+
 
 def first_point(
     f: Smooth, g: Separable, guess: Array | None, last: Point | None = None
@@ -50,7 +53,7 @@ def _aimed_points(f: Smooth, g: Separable) -> Iterator[Array]:
         return
     rows = linops.stack([term.operator for term, _ in aims])
     operator = LinearOperator(rows.shape, rows.matvec, rows.rmatvec, dtype=float)
-    for share in (1.0, 1e-3, 1e3):
+    for share in _DEPTHS:
         yield lsmr(operator, np.concatenate([share * aim - t.offset for t, aim in aims]))[0]
 
     barriers = [term for term, _ in aims if term.function.has_prox]
@@ -70,7 +73,7 @@ def sparser_point(point: Point, g: Separable) -> Point:
         return point
     on_budget = face.normals.any(axis=0)
     pull = np.abs(point.gradient[on_budget]).max() / np.abs(point.x[on_budget]).sum()
-    metric = np.full(g.size, 1e-4 * pull)
+    metric = np.full(g.size, _VERTEX_METRIC * pull)
     vertex = np.where(on_budget, g.prox(point.x - point.gradient / metric, metric), point.x)
     is_sparser = 4 * g.free(vertex)[on_budget].sum() < face.free[on_budget].sum()
     return point.f.at(vertex) if np.isfinite(vertex).all() and is_sparser else point

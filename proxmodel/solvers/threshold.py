@@ -14,6 +14,11 @@ from proxmodel.solvers.routes import solve_states
 from proxmodel.solvers.start import first_point
 from proxmodel.solvers.workspace import Workspace
 
+_TOL = 1e-9  # of the solve at a large weight, whose gradient decides the threshold
+_RANGE = 1e20  # the threshold is within this factor of the largest force, in any sane units
+_BRACKET = 1 + 1e-10  # where bisection ends; the result is this far above, so that it is safe
+_SAME = 1e-14  # two values of g that differ by this share differ by rounding
+
 
 def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
     """The threshold for the family `problem_at(weight)`, or None if it has none.
@@ -28,7 +33,7 @@ def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
     single, double = Separable(size, problem.blocks), Separable(size, problem_at(2.0).blocks)
 
     def is_zero(x: np.ndarray) -> bool:
-        return double.value(x) - single.value(x) <= 1e-14 * abs(single.value(x))
+        return double.value(x) - single.value(x) <= _SAME * abs(single.value(x))
 
     def threshold(point: Point) -> float | None:
         # A step of about the size of x, so that neither x nor the step is lost in rounding.
@@ -47,7 +52,7 @@ def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
             if weight is None:
                 break
             weight *= 10
-            problem, options = problem_at(weight), Options(tol=1e-9)
+            problem, options = problem_at(weight), Options(tol=_TOL)
             x = outcome_of(solve_states(problem, None, options, Budget(100_000), workspace)).x
             if x is not None and is_zero(x):
                 return threshold(Smooth(size, problem.smooth, problem.linear).at(x))
@@ -56,10 +61,10 @@ def zeroing_weight(problem_at: Callable[[float], Composite]) -> float | None:
 
 def _least(holds: Callable[[float], bool], guess: float) -> float | None:
     """The least weight at which `holds`, by bisection on its logarithm."""
-    low, high = guess * 1e-20, guess * 1e20
+    low, high = guess / _RANGE, guess * _RANGE
     if not 0 < guess < np.inf or holds(low) or not holds(high):
         return None
-    while high > low * (1 + 1e-10):
+    while high > low * _BRACKET:
         middle = low * (high / low) ** 0.5
         low, high = (low, middle) if holds(middle) else (middle, high)
-    return high * (1 + 1e-10)
+    return high * _BRACKET

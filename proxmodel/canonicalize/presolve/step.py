@@ -14,7 +14,7 @@ from proxmodel.canonicalize.notes import Deferred
 from proxmodel.canonicalize.presolve.maps import CANCELLED, Change
 from proxmodel.canonicalize.presolve.table import LIMIT, EntryFacts, Model, Table
 from proxmodel.composite import Function, Term
-from proxmodel.functions.roots import EPSILON
+from proxmodel.linalg.precision import EPSILON
 from proxmodel.linops import Array, LinOp
 
 ROUNDING = 16 * EPSILON  # a sum this much smaller than its terms is a zero that was rounded

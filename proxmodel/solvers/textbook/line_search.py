@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxmodel.certify.tolerances import RESOLUTION, ZERO
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import COMPARABLE, Point
@@ -30,7 +31,7 @@ def backtrack(
 ) -> Step | None:
     """Scale the metric by β until `accept` takes the step. None if the step collapses first."""
     backtracks = 0
-    while metric.max() < 1e300:
+    while metric.max() < HUGE**3:
         gradient_step = origin.x - origin.gradient / metric
         x = g.prox(gradient_step, metric)
         s = x - origin.x

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxmodel.errors import DataError
+from proxmodel.linalg.precision import HUGE
 from proxmodel.linops import Array
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Point
@@ -46,7 +47,7 @@ def first_metric(point: Point) -> Array:
     for term, hessian in zip(point.f.terms, point.hessians, strict=True):
         image = term.operator.matvec(direction / length)
         curvature += float(image @ hessian.apply(image))
-    if not 1e-100 < curvature < np.inf:
+    if not 1 / HUGE < curvature < np.inf:
         curvature = length / (float(np.linalg.norm(point.x)) or 1.0)
     return np.full(point.f.size, curvature)
 

@@ -22,6 +22,7 @@ _MAX_DAMPING = 1e8
 _SINGLE = 1e-6  # the share of a residual that one solve in single precision can leave
 _ARMIJO = 1e-4  # the share of the model's slope that a step must gain
 _NOISE = 1e-14  # of the objective's terms: a rise below this is rounding
+_ROUND_WORK = 1e6  # multiplications that take as long as a round does beside its gradient
 
 
 class Mover:
@@ -56,7 +57,7 @@ class Mover:
                 start = start._replace(x=ahead[0], gradient=ahead[1])
         # While the set or the model may change, steps that cost less than a round can save one.
         is_final = is_complete and point.f.is_quadratic
-        spare = 0.0 if is_final else 3 * (self._work + 1e6)
+        spare = 0.0 if is_final else 3 * (self._work + _ROUND_WORK)
         is_stubborn = self._has_pivoted and is_final and step.errors.residual < CLOSE
         aim = Aim(target, polish, spare, self.is_warm, not self._is_small, is_stubborn)
         reached = minimise_model(hessian, metric, g, start, aim, budget)

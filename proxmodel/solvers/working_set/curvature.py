@@ -43,6 +43,8 @@ _WIDE = 3  # dense columns for each row, from which sweeps beat steps with their
 _MAX_NARROW = 1000  # entries; so few have a cheap Gram matrix however short the columns are
 _SAMPLE, _RUN = 40, 32  # rows for each entry, which give a Gram matrix to about 30%; and in a run
 _SINGLE_RANGE = 1e20  # of a diagonal that single precision can work with
+_FEW_VALUES = 1e5  # in the chosen columns: so few are multiplied out with any Hessian
+_UNCACHED = 2e5  # multiplications; a Gram matrix that takes fewer is quicker made than looked up
 
 
 class Curvature:
@@ -130,7 +132,7 @@ class Curvature:
                     return Explicit(congruence(operator.columns(entries), hessian))
                 return Explicit(_gathered_block(operator, operator.sources[entries], hessian))
         elif isinstance(hessian, Diagonal):
-            if rows * size * size <= 200_000 and operator.entries < np.inf:  # too little to cache
+            if rows * size * size <= _UNCACHED and operator.entries < np.inf:
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
             is_very_wide = size > max(_WIDE * rows, _MAX_NARROW) and is_dense(operator)
             if is_very_wide and self._can_sweep(operator, hessian):
@@ -164,7 +166,7 @@ class Curvature:
             is_slow = size <= min(steps, MAX_GRAM_SIZE)
             if not (is_dense(operator) or is_slow) and self._can_sweep(operator, hessian):
                 return self._by_columns(operator, hessian, entries)
-        elif may_form and (is_small or operator.entries * size / width <= 1e5):
+        elif may_form and (is_small or operator.entries * size / width <= _FEW_VALUES):
             return Explicit(congruence(operator.columns(entries), hessian))
 
         if self.is_unconstrained and (by_rows := self._by_rows(operator, hessian)):

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from proxmodel.certify.tolerances import ROUNDING
 from proxmodel.composite import Face
 from proxmodel.linalg.cholesky import Cholesky, least_shift
 from proxmodel.linalg.columns import ByColumns
@@ -210,4 +211,4 @@ def _leaves_domain(g: Separable, x: Array, metric: Array) -> bool:
     """Whether x breaks, by more than rounding, a constraint that the face's box does not hold."""
     if all(block.function.labels is None for block in g.domain.blocks):
         return False
-    return bool(np.abs(g.domain.prox(x, metric) - x).max() > 1e-13 * np.abs(x).max())
+    return bool(np.abs(g.domain.prox(x, metric) - x).max() > ROUNDING * np.abs(x).max())

@@ -6,6 +6,8 @@ from proxmodel import linops
 from proxmodel.linalg.gram import MAX_COPIED
 from proxmodel.linops import Array, LinOp
 
+_DEAR_GRAM = 2e7  # multiplications in a dense Gram matrix that take about as long as a round
+
 
 def is_dense(operator: LinOp) -> bool:
     """Whether its columns are better held as dense vectors."""
@@ -17,7 +19,7 @@ def is_dear(operator: LinOp, entries: Array) -> bool:
     """Whether a new Gram matrix costs more than the rounds that it would save."""
     rows = operator.shape[0]
     if is_dense(operator):
-        return rows * len(entries) ** 2 > 2e7
+        return rows * len(entries) ** 2 > _DEAR_GRAM
     return operator.nonzeros_in(entries) ** 2 / rows > 8 * operator.cost + 150 * rows
 
 

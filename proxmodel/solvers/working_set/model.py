@@ -24,6 +24,7 @@ _MAX_FACTORISATIONS = 12
 _MAX_PIVOTED = 700  # free entries; a larger factor does not stay in the processor's cache
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
 _FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
+_STEP_WORK = 2e4  # multiplications that take as long as the rest of a compiled step
 
 
 class Aim(NamedTuple):
@@ -123,7 +124,7 @@ class _Methods:
 
     def _first_steps(self, start: Progress, count: int) -> Progress:
         aim, reached = self.aim, start
-        spare = min(int(aim.spare_work / (len(start.x) ** 2 + 2e4)), count)
+        spare = min(int(aim.spare_work / (len(start.x) ** 2 + _STEP_WORK)), count)
         if self.is_compiled and spare > DBB_STEPS:
             reached = self.steps(start, spare, DBB_STEPS, aim.target / 100)
         if reached.residual <= aim.target or (reached.steps and not self.budget.left):

@@ -18,6 +18,7 @@ from proxmodel.functions import Piecewise
 from proxmodel.linops import Array
 
 AWAY_FROM_ZERO = -1  # as a `slope`: the atom grows with the magnitude of its argument
+_SNAPPED = 1e-9  # of the largest entry: about how far a solver's point may be outside a domain
 
 
 class Rewrite(NamedTuple):
@@ -273,4 +274,4 @@ def squared_sizes(x: Array) -> Array:
 
 def snapped(x: Array) -> Array:
     """x, with negative entries that are within a solver's tolerance of 0 moved there."""
-    return np.where((x < 0) & (x >= -1e-9 * np.abs(x).max(initial=0.0)), 0.0, x)
+    return np.where((x < 0) & (x >= -_SNAPPED * np.abs(x).max(initial=0.0)), 0.0, x)

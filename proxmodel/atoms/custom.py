@@ -24,6 +24,9 @@ from proxmodel.linops import (
 )
 
 _STEP = 1e-6  # of finite differences, relative to the point
+_SMALL = 1e-3  # of the point: the least size of an entry, and the length of a short move
+_ROUNDING = 1e-11  # of a user's value; a difference quotient has a thousand times as much
+_GRADIENT_ERROR, _PROX_ERROR = 1e-5, 1e-9  # beyond these shares, a formula is wrong
 
 
 class _UserAtom:
@@ -126,7 +129,7 @@ class UserFunction(Function):
     def _derivative(self, field: Any, z: Array, most: float) -> Symmetric:
         scale = np.abs(z).max() or 1.0
         if self.atom.entrywise:
-            step = _STEP * np.maximum(np.abs(z), 1e-3 * scale)
+            step = _STEP * np.maximum(np.abs(z), _SMALL * scale)
             return Diagonal(np.clip((field(z + step) - field(z - step)) / (2 * step), 0.0, most))
 
         def product(v: Array) -> Array:
@@ -148,7 +151,7 @@ def check_atom(atom: SmoothAtom | ProxAtom, shape: Any = 5, scale: float = 1.0) 
     for width in np.repeat([0.1, 1.0, 3.0], 8) * scale:
         a, b = width * rng.normal(size=(2, size))
         ends, middle = (function.value(a), function.value(b)), function.value((a + b) / 2)
-        rounding = 1e-11 * (abs(ends[0]) + abs(ends[1]))
+        rounding = _ROUNDING * (abs(ends[0]) + abs(ends[1]))
         if not np.isfinite([*ends, middle]).all():
             raise DataError(f"{function.name}.value is not finite near {a}.")
         if middle > sum(ends) / 2 + rounding:
@@ -156,7 +159,8 @@ def check_atom(atom: SmoothAtom | ProxAtom, shape: Any = 5, scale: float = 1.0) 
         if function.is_smooth:
             measured = (function.value(a + _STEP * b) - function.value(a - _STEP * b)) / (2 * _STEP)
             terms = function.gradient(a) * b
-            if not abs(terms.sum() - measured) <= 1e-5 * np.abs(terms).sum() + 1e3 * rounding:
+            allowed = _GRADIENT_ERROR * np.abs(terms).sum() + rounding / _SMALL
+            if not abs(terms.sum() - measured) <= allowed:
                 raise DataError(
                     f"{function.name}.gradient is wrong at {a}: it gives the slope "
                     f"{terms.sum():.6g} in a direction where the value changes at {measured:.6g}."
@@ -171,9 +175,9 @@ def _check_prox(function: Function, v: Array, u: Array, rng: np.random.Generator
     p = function.prox(v, u)
     base, slope = function.value(p), u * (v - p)
     directions = [v, p, v - p, *np.diag(v)[:20], *(np.abs(v).max() * rng.normal(size=(5, len(v))))]
-    for move in (t * d for d in directions for t in (1.0, -1.0, 1e-3, -1e-3)):
+    for move in (t * d for d in directions for t in (1.0, -1.0, _SMALL, -_SMALL)):
         value = function.value(p + move)
-        if not value - base >= slope @ move - 1e-9 * (abs(base) + abs(value) + (u * v) @ v):
+        if not value - base >= slope @ move - _PROX_ERROR * (abs(base) + abs(value) + (u * v) @ v):
             raise DataError(
                 f"{function.name}.prox is wrong at {v} in the metric {u}: it gives {p}."
             )

@@ -23,6 +23,7 @@ _ZERO = 1e-8  # an objective below this part of its scale is 0
 _APART = 1e-3  # the relative distance that _TOLERANCE allows at a well-conditioned minimum
 _NOISE = 1e-4  # CVXPY's solvers have absolute tolerances, so this is how they write 0
 _NAMES = {"proxmodel": "proxmodel", "cvxpy": "CVXPY"}
+_FLAT = 1e-3  # of the rise that unit curvature would give over the same distance
 
 
 def compare(
@@ -152,4 +153,4 @@ def _decide(ours: Side, theirs: Side, sign: int, scale: float) -> tuple[str | No
 def _is_flat(judge: Judge, x: Array, y: Array, distance: float, scale: float) -> bool:
     """Whether the objective varies far less from x to y than it does near a lone minimiser."""
     values = np.array([judge.objective(point) for point in (x, (x + y) / 2, y)])
-    return bool(np.ptp(values) <= 1e-3 * distance**2 * max(scale, np.abs(values).max()))
+    return bool(np.ptp(values) <= _FLAT * distance**2 * max(scale, np.abs(values).max()))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxmodel.certify.tolerances import DESCENT
 from proxmodel.composite import Composite, Formula, Function, Term
 from proxmodel.cones import ConeBuilder, Linear, NoConeForm
 from proxmodel.distributed import rays, worker
@@ -118,7 +119,7 @@ class RemoteSum(Function):
             pushes = 0 * d if problem.linear is None else problem.linear * d
             slope = pushes.sum() + sum(weight * part["slope"] for weight, part in parts)
             size = np.abs(pushes).sum() + sum(weight * part["size"] for weight, part in parts)
-            if slope <= 1e-9 * size and any(part["falling"] for _, part in parts):
+            if slope <= DESCENT * size and any(part["falling"] for _, part in parts):
                 return True
         return False
 

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from proxmodel.certify.tolerances import DESCENT, OUTWARD
 from proxmodel.composite import Composite, Term
 from proxmodel.distributed.engine import Answer
 from proxmodel.linalg.gram import congruence
 from proxmodel.linops import Array, Diagonal
 
 _STILL = 1e-7  # a row that moves by less than this share of its terms does not move
+_NULL = 1e-12  # an eigenvalue of a Gram matrix with a unit diagonal that only rounding made
 
 
 def fading(term: Term, argument: Array) -> Array:
@@ -56,9 +58,9 @@ def null_part(gram: Array, x: Array) -> Array:
     norms = np.sqrt(gram.diagonal())
     norms = np.where(norms > 0, norms, 1.0)
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    null = vectors[:, values <= 1e-12 * max(values[-1], 1.0)]
+    null = vectors[:, values <= _NULL * max(values[-1], 1.0)]
     d = null @ (null.T @ (norms * x)) / norms
-    return np.where(np.abs(d) > 1e-9 * np.abs(x), d, 0.0)
+    return np.where(np.abs(d) > DESCENT * np.abs(x), d, 0.0)
 
 
 def far_along(terms: Sequence[Term], x: Array, d: Array) -> Answer:
@@ -81,5 +83,5 @@ def far_along(terms: Sequence[Term], x: Array, d: Array) -> Answer:
             top = np.full(function.labels.max() + 1, -np.inf)
             np.maximum.at(top, function.labels, image)
             image = image - top[function.labels]
-        falling += int(np.count_nonzero(fading(term, z) & (np.abs(image) > 1e-2 * np.abs(z))))
+        falling += int(np.count_nonzero(fading(term, z) & (np.abs(image) > OUTWARD * np.abs(z))))
     return {"slope": slope, "size": size, "falling": falling}

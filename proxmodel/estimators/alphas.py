@@ -16,6 +16,7 @@ _NULL_TOL = 1e-10  # of the intercepts alone, whose error goes straight into the
 _FLAT = 1e-3  # the share of the training loss's rise that may lie above the largest alpha
 _MAX_DECADES = 12
 _BISECTIONS = 7  # of a decade, which leaves 2%
+_SHORTEST = 1e-6  # of the spread of y: a step along which any loss is still linear
 
 
 def alpha_grid(training: Training, count: int, eps: float) -> Array:
@@ -61,7 +62,7 @@ def _break_even(training: Training, scores: Array, force: Array) -> float:
         return 1.0
     # A score is measured in the units of y, or in none, as a log-odds is.
     spread = float(np.std(y)) or 1.0
-    steps = np.geomspace(1e-6 * min(spread, 1), 10 * max(spread, 1), 40) / np.abs(move).max()
+    steps = np.geomspace(_SHORTEST * min(spread, 1), 10 * max(spread, 1), 40) / np.abs(move).max()
     losses = [recipe.loss.values((scores + t * move)[None], y, weights)[0] for t in (0.0, *steps)]
     savings = np.nan_to_num(losses[0] - np.array(losses[1:]), nan=-np.inf)
     chosen = int(np.argmax(savings >= savings.max() / 2))

@@ -11,12 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxmodel.expressions.data import COPY_LIMIT, as_dense, probe
+from proxmodel.linalg.precision import EPSILON
 from proxmodel.linops import Array, Matrix, scale_columns, scale_rows
 
 _SMALLEST_SHIFT = 1e-9
 # A row is noise if it is negligible, by CVXPY's absolute measure or beside the largest entry, and
 # also far below every other row. Rows in small units shade into the others, and are checked.
 _NOISE, _NOISE_ROUNDINGS, _NOISE_GAP = 1e-10, 256, 1e-5
+_SYMMETRIC = 1e-14  # for each entry of a row, what rounding leaves between Mv and Mᵀv
 _DENSE_ORDER = 400  # up to here, dense factorisations and eigenvalues beat sparse ones
 
 
@@ -26,7 +28,7 @@ def symmetric_part(matrix: Matrix) -> Matrix:
         root = np.sqrt(np.abs(matrix.diagonal()))
         root[root == 0] = root.max() or 1.0
         v = probe(len(root)) / root
-        if (np.abs(matrix @ v - v @ matrix) <= 1e-14 * len(root) * root).all():
+        if (np.abs(matrix @ v - v @ matrix) <= _SYMMETRIC * len(root) * root).all():
             return matrix
     is_compressed = sp.issparse(matrix) and matrix.format in ("csr", "csc")
     if is_compressed and matrix.nnz <= COPY_LIMIT and _mirrors_itself(matrix):
@@ -147,11 +149,10 @@ def square_root(matrix: Matrix) -> Array:
     root = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     if is_diagonal(matrix):
         return root
-    epsilon = float(np.finfo(float).eps)
-    signal = _signal_rows(matrix, epsilon)
-    if len(signal) < len(root) and not _is_semidefinite_when_scaled(matrix, epsilon):
+    signal = _signal_rows(matrix, EPSILON)
+    if len(signal) < len(root) and not _is_semidefinite_when_scaled(matrix, EPSILON):
         root = root * np.isin(np.arange(len(root)), signal)
     scale = 1 / np.where(root > 0, root, np.inf)
     values, vectors = np.linalg.eigh(as_dense(matrix) * scale * scale[:, None])
-    kept = values >= len(values) * epsilon * values[-1]
+    kept = values >= len(values) * EPSILON * values[-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T * root

@@ -251,10 +251,8 @@ class Balance:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
         self.own_magnitude = own
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
-        if (
-            magnitude == 0 and self.gap <= EPSILON * work + NEAR_EDGE
-        ):  # only forces are left to round
-            magnitude = work + NEAR_EDGE
+        if magnitude == 0 and self.gap <= EPSILON * work + NEAR_EDGE:
+            magnitude = work + NEAR_EDGE  # only forces are left to round
         gap = self.gap + max(EPSILON * self.pushes - RESOLUTION * magnitude, 0.0)
         objective = standing.varying + standing.problem.constant
         scale = min(abs(objective), abs(standing.varying))

@@ -20,7 +20,7 @@ _NO_ROWS = 1e-9  # stands for a count of zero, whose total is zero too, in a mea
 _NOISE, _INFINITE = 16.0, 10.0  # e-folds below and above the largest binding offset: outliers
 _SLACK_WEIGHT = 1e-4  # a limit that is not reached says little about sizes
 _TIGHT = 3.0  # e-folds
-_ACCURACY, _MAX_STEPS = 1.0, 60  # of the fit, in e-folds; sizes need only be roughly right
+_ACCURACY, _MAX_STEPS = 1.0, 30  # of the fit, in e-folds; sizes need only be roughly right
 _MAX_REFITS, _PASSES = 4, 3
 _WIDEST = 200.0  # e-folds, so that squares of sizes stay finite
 
@@ -126,25 +126,33 @@ def _significant(entries: Triplets, offset: Array, width: int, units: Units) -> 
 
 
 def _fit(pattern: Coordinates, logs: Array, units: Units) -> tuple[Array, Array]:
-    """The fit, weighted by the pattern's entries. The last column is b, whose size is 1."""
+    """The fit, weighted by the pattern's entries. The last column is b, whose size is 1.
+
+    Given the rows' sizes, each column's is a mean. Solving for the rows' alone halves the steps.
+    """
     (height, width), (rows, columns, weights) = pattern.shape, pattern.triplets()
     row_degree, degree = np.bincount(rows, weights, height), np.bincount(columns, weights, width)
-    diagonal = np.concatenate([degree, units.gather(row_degree)])
-    inverse = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+    diagonal = units.gather(row_degree)
+    inverse, per_entry = (
+        np.divide(1.0, d, out=np.zeros(len(d)), where=d > 0) for d in (diagonal, degree)
+    )
 
     def normal(v: Array) -> Array:
-        by_row = units.spread(v[width:])
-        top = degree * v[:width] - pattern.rmatvec(by_row)
-        return np.concatenate([top, units.gather(row_degree * by_row - pattern.matvec(v[:width]))])
+        by_row = units.spread(v)
+        means = per_entry * pattern.rmatvec(by_row)
+        return units.gather(row_degree * by_row - pattern.matvec(means))
 
     totals = np.bincount(rows, weights * logs, height)
-    rhs = np.concatenate([-np.bincount(columns, weights * logs, width), units.gather(totals)])
-    fit = np.zeros(len(rhs))
+    means = per_entry * np.bincount(columns, weights * logs, width)
+    # Where no offset fixes the level of a block, its rows and its columns take half each.
+    fit = inverse * units.gather(totals) / 2
+    rhs = units.gather(totals - pattern.matvec(means)) - normal(fit)
     # One entry may be all that ties a large block to the rest. It then takes up the sum of the
     # block's residuals, so that sum must be small, and not only each. Cauchy-Schwarz bounds it.
     if (total := np.sqrt(diagonal.sum() * (rhs**2 @ inverse))) > _ACCURACY:
-        fit = conjugate_gradient(normal, rhs, inverse.__mul__, _ACCURACY / total, _MAX_STEPS)[0]
-    return _levelled(pattern, logs, fit[: width - 1], units.spread(fit[width:]))
+        fit += conjugate_gradient(normal, rhs, inverse.__mul__, _ACCURACY / total, _MAX_STEPS)[0]
+    by_row = units.spread(fit)
+    return _levelled(pattern, logs, (per_entry * pattern.rmatvec(by_row) - means)[:-1], by_row)
 
 
 def _levelled(

@@ -19,12 +19,13 @@ from proxmodel.solvers.interior_point.no_optimum import NoOptimum
 from proxmodel.solvers.interior_point.program import Program
 from proxmodel.solvers.interior_point.scaled import Scaled
 from proxmodel.solvers.interior_point.scaling import fitted_scaling, given_scaling, scaling_at
-from proxmodel.solvers.interior_point.states import Attempt, engine_states, is_tight
+from proxmodel.solvers.interior_point.states import Attempt, engine_states
 from proxmodel.solvers.monitor import Budget, States
 from proxmodel.solvers.polish import polish_states
 from proxmodel.solvers.workspace import Workspace
 
 _RETRIES = ("even", "given", "anchored", "again", "uneven")
+_BARELY = 0.2  # of `tol`; a row's terms are several times the sides by which a user measures it
 _ALMOST = 10  # an error within this many times `tol` is cheaper to polish than to solve again
 
 
@@ -97,10 +98,10 @@ class EngineRoute:
             error = errors.gap + errors.imbalance
             # It passed as zero beside its terms, but is plainly not, so more digits are to be had.
             is_vague = self.judge.tol * errors.scale < error < NEARLY * errors.scale
-            if is_vague or is_tight(verdict, self.judge.tol):
+            if is_vague or errors.infeasibility > _BARELY * self.judge.tol:
                 self.budget.begin("Newton polish")
                 polished = yield from polish_states(self.judge, verdict, self.budget)
-                is_better = is_vague or not is_tight(polished, self.judge.tol)
+                is_better = is_vague or polished.residual < verdict.residual
                 return polished if polished.finding == "optimal" and is_better else verdict
         return verdict
 

@@ -86,12 +86,12 @@ def _best_point(scaled: Scaled, answer: Answer, judge: Judge) -> Verdict:
         if verdict.finding == "undecided" and _lacks_only_balance(verdict, judge.tol):
             balanced = balanced or as_it_is(scaled, rebalanced(scaled, answer))
             verdicts.append(verdict := judge.candidate(balanced._replace(x=claim.x)))
-        if verdict.finding != "undecided" and not is_tight(verdict, judge.tol):
+        if verdict.finding != "undecided" and not _is_tight(verdict, judge.tol):
             return verdict
     return min(verdicts, key=lambda verdict: (verdict.finding == "undecided", verdict.residual))
 
 
-def is_tight(verdict: Verdict, tol: float) -> bool:
+def _is_tight(verdict: Verdict, tol: float) -> bool:
     """Whether its rows hold with so little room that a sum of them may not."""
     return verdict.errors is not None and verdict.errors.infeasibility > _ROOM * tol
 

@@ -105,7 +105,11 @@ def _enlist(
         i = members[a]
         if a >= settled:
             is_above = slope[a] > 0 if x[i] == kink[i] else x[i] > kink[i]
-            slope[a], floor[a], ceiling[a] = right[i] if is_above else left[i], work[6, i], work[7, i]
+            slope[a], floor[a], ceiling[a] = (
+                right[i] if is_above else left[i],
+                work[6, i],
+                work[7, i],
+            )
             if left[i] != right[i] and floor[a] < kink[i] < ceiling[a]:
                 by_slot[3 if is_above else 4, a] = kink[i]
         z[a] = -gradient[i] - slope[a]
@@ -130,7 +134,10 @@ def _descend(x: Array, factor: Array, members: Array, by_slot: Array, count: int
                     share, blocking = space / later[0], a
         for a in range(count):
             if step[a]:
-                end, moved = ceiling[a] if step[a] > 0 else floor[a], x[members[a]] + share * step[a]
+                end, moved = (
+                    ceiling[a] if step[a] > 0 else floor[a],
+                    x[members[a]] + share * step[a],
+                )
                 x[members[a]] = end if a == blocking or (moved > end) == (step[a] > 0) else moved
             z[a] *= 1 - share
         if blocking < 0:

@@ -16,7 +16,10 @@ from proxmodel.composite import Block
 from proxmodel.functions import Piecewise
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.dual import momentum_kernel
+from proxmodel.solvers.dual.accelerated import Steps
 from proxmodel.solvers.dual.balanced import Balanced
+from proxmodel.solvers.dual.momentum_kernel import CompiledSteps
+from proxmodel.solvers.dual.problem import Dual
 from proxmodel.solvers.dual.scaling_kernel import layout_of, scale_rows
 from proxmodel.solvers.dual_route import DualRoute
 from tests.problems import minimise, optimum
@@ -557,3 +560,14 @@ def test_sums_along_any_axis_are_scaled_as_one_at_a_time(shape):
         expected[row] *= total / expected[row].sum()
     scale_rows(columns, ends, is_run, abreast, goal, ones, *limits, 0 * ones, x, 0 * ones, 1.0)
     assert x == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("is_isotropic", [True, False])
+def test_tiled_steps_are_the_plain_steps(is_isotropic):
+    image, X = np.random.default_rng(0).normal(size=(100, 110)), pm.Variable((100, 110))
+    edges = pm.tv(X) if is_isotropic else pm.norm1(pm.diff(X, 2)) + pm.norm1(pm.diff(X, 2, axis=1))
+    dual = Dual(pm.Problem(pm.Minimize(pm.sum_squares(X - image) + edges)).canonicalize())
+    y, u = np.zeros(dual.size), np.full(dual.size, 20.0)
+    tiled, plain = CompiledSteps.of(dual, y, u, 6.0), Steps(dual, y, u, 6.0)
+    assert tiled.take(15) == pytest.approx(plain.take(15), abs=1e-9)
+    assert tiled.mean == pytest.approx(plain.mean, abs=1e-9)

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from proxmodel.linops.base import Array, LinOp, Matrix, Triplets, dense
 from proxmodel.linops.structural import Coordinates
-from proxmodel.linops.threads import MIN_SHARE, shared_product, squares_product
+from proxmodel.linops.threads import shared_product, squares_product
 
 _PROBES = 16
+_LARGE = 400_000  # nonzeros; a product with fewer is quicker than any look at its argument
 _FEW = 4  # copying out columns and using them pays for up to one in this many
 
 
@@ -119,7 +120,7 @@ class Sparse(LinOp):
 
 
 def _sparse_product(matrix: Matrix, x: Array) -> Array:
-    if len(matrix.data) < MIN_SHARE:
+    if len(matrix.data) < _LARGE:
         return matrix @ x
     if matrix.format == "csc" and x.ndim == 1 and _FEW * np.count_nonzero(x) < len(x):
         used = np.flatnonzero(x)  # a sparse x need not read the other columns

@@ -12,7 +12,9 @@ import numpy as np
 
 from proxmodel.linops.base import Array, Matrix
 
-MIN_SHARE = 400_000  # nonzeros for each thread; fewer take less time than starting it
+# Nonzeros for each thread. After a dense product BLAS's idle threads spin for a while, and a shorter
+# slab loses more in waiting for a core than it gains.
+MIN_SHARE = 4_000_000
 _SQUARED = 2_000_000  # nonzeros that are squared at once
 
 

@@ -16,8 +16,8 @@ from proxmodel.linops import Gather, Sparse, Stencil, data, threads
 def test_sparse_products_use_as_many_threads_as_blas_may(layout, limit, monkeypatch):
     rng, slabs, slab = np.random.default_rng(0), [], threads._slab
     A = sp.random_array((300, 200), density=0.2, format=layout, rng=rng)
-    for module in (threads, data):
-        monkeypatch.setattr(module, "MIN_SHARE", 1000)
+    monkeypatch.setattr(threads, "MIN_SHARE", 1000)
+    monkeypatch.setattr(data, "_LARGE", 1000)
     monkeypatch.setattr(threads, "_slab", lambda *args: slabs.append(slab(*args)) or slabs[-1])
     x, Y = rng.normal(size=200), rng.normal(size=(300, 2))
     with threadpool_limits(limit):

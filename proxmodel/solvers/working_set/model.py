@@ -20,8 +20,9 @@ from proxmodel.solvers.working_set.sweeps import coordinate_sweeps
 
 _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
 _MAX_SWEEPS = 50  # at a time, since the compiled loop cannot look at the clock
+_SWEEPS_FIRST = 8  # that cost about as much as a small Gram matrix of sparse columns and its factor
 _MAX_FACTORISATIONS = 12
-_MAX_PIVOTED = 700  # free entries; a larger factor does not stay in the processor's cache
+_MAX_PIVOTED = 1500  # free entries; with more, a pivot costs as much as several gradient steps
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
 _FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
 _STEP_WORK = 2e4  # multiplications that take as long as the rest of a compiled step
@@ -110,7 +111,7 @@ class _Methods:
             return 50 if self.may_pivot and len(x) <= _MAX_PIVOTED else 150
         if self.gram is not None:
             return 5 + len(x) // 8 if self.g.has_faces else 50
-        return 8 if self.may_sweep and is_factorable(self.hessian, len(x)) else 50
+        return _SWEEPS_FIRST if self.may_sweep and is_factorable(self.hessian, len(x)) else 50
 
     def _starts_with_newton(self, x: Array) -> bool:
         if self.budget.left <= 2 * DBB_STEPS:

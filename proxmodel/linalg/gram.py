@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,29 @@ def congruence(columns: Matrix, hessian: Symmetric) -> Array:
         return linops.dense(columns.T @ (hessian.matrix() @ columns))
     images = [hessian.apply(column) for column in linops.dense(columns).T]
     return columns.T @ np.column_stack(images)
+
+
+class Unformed(Explicit):
+    """CᵀC for a wide dense C, written out only if `array` is read. Small blocks need less."""
+
+    weight = 1.0
+
+    def __init__(self, columns: Array) -> None:
+        self.rows, self.size = np.ascontiguousarray(columns.T), columns.shape[1]
+
+    @cached_property
+    def array(self) -> Array:  # type: ignore[override]
+        return self.rows @ self.rows.T
+
+    def apply(self, v: Array) -> Array:
+        return self.rows @ (v @ self.rows)
+
+    def diagonal(self) -> Array:
+        return np.einsum("ij,ij->i", self.rows, self.rows)
+
+    def block(self, index: Array) -> Array:
+        rows = self.rows.take(index, axis=0)
+        return rows @ rows.T
 
 
 class Scratch:

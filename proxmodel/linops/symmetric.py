@@ -153,7 +153,8 @@ class Explicit(Symmetric):
         return self.array if self.weight == 1 else self.weight * self.array
 
     def block(self, index: Array) -> Array:
-        if isinstance(self.array, np.ndarray) and np.array_equal(index, np.arange(self.size)):
+        is_whole = len(index) == self.size and np.array_equal(index, np.arange(self.size))
+        if is_whole and isinstance(self.array, np.ndarray):
             return self.weight * (self.array.T if self.array.flags.f_contiguous else self.array)
         block = dense(
             self.array[index][:, index]

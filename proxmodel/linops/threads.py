@@ -12,7 +12,7 @@ import numpy as np
 
 from proxmodel.linops.base import Array, Matrix
 
-# Nonzeros for each thread. After a dense product BLAS's idle threads spin for a while, and a shorter
+# Nonzeros for each thread. BLAS's idle threads spin for a while after a product, and a shorter
 # slab loses more in waiting for a core than it gains.
 MIN_SHARE = 4_000_000
 _SQUARED = 2_000_000  # nonzeros that are squared at once

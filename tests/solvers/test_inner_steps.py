@@ -17,6 +17,7 @@ from proxmodel.composite import Block
 from proxmodel.functions import L1, Piecewise
 from proxmodel.functions.order import SortedSum
 from proxmodel.linalg.columns import ByColumns, Columns
+from proxmodel.linalg.gram import Unformed
 from proxmodel.linops import Dense, Sparse, scaled
 from proxmodel.objective.jacobi import full_metric
 from proxmodel.objective.separable import Separable
@@ -83,7 +84,7 @@ def test_small_pivots_end_at_the_minimum_even_with_fewer_rows_than_entries(seed,
     start = start._replace(gradient=A.T @ A @ start.gradient)  # so that a minimum exists
     g = Separable(g.size, [Block(L1(g.size, 1.0), np.arange(g.size))]) if rows < g.size else g
     with np.errstate(all="ignore"):
-        reached = small_pivots(gram, gram.diagonal() + 1e-3, g, start, 1e-10, budget)
+        reached = small_pivots(Unformed(A), gram.diagonal() + 1e-3, g, start, 1e-10, budget)
     assert_minimises(reached.x, gram, g, start)
     assert budget.iterations <= 4 * g.size
 

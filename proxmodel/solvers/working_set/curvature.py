@@ -14,12 +14,14 @@ from proxmodel.linalg.gram import (
     DenseGramCache,
     GramCache,
     SparseGramCache,
+    Unformed,
     congruence,
     weighted_gram,
 )
 from proxmodel.linalg.kronecker import ByRows, Design, acts_by_rows
 from proxmodel.linops import (
     Array,
+    Dense,
     Diagonal,
     Explicit,
     Gather,
@@ -64,6 +66,7 @@ class Curvature:
         self.is_due = False  # it must not be kept any longer
         self.is_far = False  # from the optimum, where a sample of tall data gives as good a step
         self.is_unconstrained = False  # whether g is zero
+        self.is_tiny = False  # whether small pivots will read it, a block at a time
         self.may_sweep = False  # whether g suits coordinate sweeps
 
     def keep_only(self, operators: list[LinOp]) -> None:
@@ -132,6 +135,9 @@ class Curvature:
                     return Explicit(congruence(operator.columns(entries), hessian))
                 return Explicit(_gathered_block(operator, operator.sources[entries], hessian))
         elif isinstance(hessian, Diagonal):
+            if self.is_tiny and rows < size <= MAX_GRAM_SIZE and isinstance(operator, Dense):
+                columns = operator.array if size == width else operator.columns(entries)
+                return Unformed(columns * np.sqrt(hessian.d)[:, None])
             if rows * size * size <= _UNCACHED and operator.entries < np.inf:
                 return Explicit(weighted_gram(operator.columns(entries), hessian.d))
             is_very_wide = size > max(_WIDE * rows, _MAX_NARROW) and is_dense(operator)
@@ -231,6 +237,8 @@ def _fits_single(diagonal: Array) -> bool:
 
 def _total(parts: list[Symmetric], dtype: Any) -> Symmetric:
     """The sum, written out if every part is. Explicit parts are scratch, and may be overwritten."""
+    if len(parts) == 1 and isinstance(parts[0], Unformed):
+        return parts[0]
     size = parts[0].size
     matrices = [part.array for part in parts if isinstance(part, Explicit)]
     diagonals = [part.d for part in parts if isinstance(part, Diagonal)]

@@ -43,6 +43,10 @@ def minimise_model(
     hessian: Symmetric, jacobi: Array, g: Separable, start: Progress, aim: Aim, budget: Budget
 ) -> Progress:
     """Reduce the residual of ∇ᵀd + ½dᵀHd + g(x + d). The result's zeros and bounds are exact."""
+    if not aim.may_compile and isinstance(hessian, Explicit) and g.is_entrywise and g.has_faces:
+        start = small_pivots(hessian, jacobi, g, start, aim.target, budget)
+        if start.residual <= aim.target or not budget.left:
+            return start
     return _Methods(hessian, jacobi, g, aim, budget).minimise(start)
 
 
@@ -74,11 +78,8 @@ class _Methods:
             # On a small problem, the method of multipliers soon beats more gradient steps.
             return self.steps(reached, min(_MAX_STEPS, 60 + size), DBB_STEPS, aim.target)
         count, polish = self._steps_for_a_newton_step(reached.x), aim.polish and gram is not None
-        if gram is not None and not aim.may_compile and g.is_entrywise and g.has_faces:
-            reached = small_pivots(gram, self.jacobi, g, reached, aim.target, self.budget)
-            if reached.residual <= aim.target or not self.budget.left:
-                return reached
-        elif gram is not None and not aim.may_compile and size <= _TINY and g.has_faces:
+        is_tiny = not aim.may_compile and size <= _TINY
+        if gram is not None and is_tiny and g.has_faces and not g.is_entrywise:
             leapt = leap(gram, reached.gradient, reached.x, g, self.jacobi, aim.target, self.budget)
             if leapt is not None:
                 return Progress(*leapt, reached.stiffness, 0)

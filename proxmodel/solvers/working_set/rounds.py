@@ -136,6 +136,7 @@ class _Model:
         curvature.keep_only([term.operator for term in point.f.terms])
         curvature.is_exact = self._was_exact = self.is_small
         curvature.may_sweep = not self.is_small and g.is_entrywise and g.kernel_form is not None
+        curvature.is_tiny = self.is_small and g.is_entrywise
         curvature.is_unconstrained = not g.blocks
         self._is_constant, self._secants = point.f.is_quadratic, Secants()
         self.curvature, self.metric = curvature, np.zeros(0)

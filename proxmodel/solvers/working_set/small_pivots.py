@@ -10,7 +10,7 @@ import numpy as np
 
 from proxmodel.composite import Face
 from proxmodel.linalg.cholesky import least_shift, solve_semidefinite
-from proxmodel.linops import Array
+from proxmodel.linops import Array, Explicit
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.model_steps import Progress
@@ -21,12 +21,10 @@ _MAX_FACES = 50
 
 
 def small_pivots(
-    gram: Array, jacobi: Array, g: Separable, start: Progress, target: float, budget: Budget
+    hessian: Explicit, jacobi: Array, g: Separable, start: Progress, target: float, budget: Budget
 ) -> Progress:
     """Minimise on one face after another, until the residual is at most `target`."""
     x, gradient, residual = start.x, start.gradient, np.inf
-    shifted = gram.copy()
-    shifted.flat[:: len(x) + 1] += least_shift(gram.dtype) * jacobi
     for faces in range(_MAX_FACES):
         ahead = g.prox(x - gradient / jacobi, jacobi)
         move = ahead - x
@@ -45,22 +43,22 @@ def small_pivots(
             break
         probe = x.copy()
         probe[joining] = np.nextafter(x[joining], ahead[joining])  # just onto the next piece
-        moved = _cross(shifted, jacobi, g.face(probe), x, gradient, budget)
-        if not np.isfinite(change := gram @ (moved - x)).all():
+        moved = _cross(hessian, jacobi, g.face(probe), x, gradient, budget)
+        if not np.isfinite(change := hessian.apply(moved - x)).all():
             break
         x, gradient = moved, gradient + change
     return Progress(x, gradient, residual, start.stiffness, 0)
 
 
 def _cross(
-    gram: Array, jacobi: Array, face: Face, x: Array, gradient: Array, budget: Budget
+    hessian: Explicit, jacobi: Array, face: Face, x: Array, gradient: Array, budget: Budget
 ) -> Array:
     """The minimiser on the face, or on what is left of it when some entries have stopped."""
     x, free = x.copy(), face.free.nonzero()[0]
-    force = -(gradient + face.gradient)[free]
-    while len(free) and budget.left:
+    force, block = -(gradient + face.gradient)[free], hessian.block(free)
+    block.flat[:: len(free) + 1] += least_shift(block.dtype) * jacobi[free]
+    for _ in range(min(len(free), budget.left)):
         budget.iterations += 1
-        block = gram.take(free, axis=0).take(free, axis=1)
         step = solve_semidefinite(block, force, jacobi[free])
         here, lower, upper = x[free], face.lower[free], face.upper[free]
         aim = here + step
@@ -76,5 +74,7 @@ def _cross(
             goes, left = goes | (shares > share), (1 - share) * force
             moved = np.minimum(np.maximum(here + share * step, lower), upper)
             x[free] = np.where(goes, moved, clipped)
-        free, force = free[goes], left[goes]
+        if not len(kept := goes.nonzero()[0]):
+            break
+        free, force, block = free[kept], left[kept], block.take(kept, 0).take(kept, 1)
     return x

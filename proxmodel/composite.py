@@ -358,13 +358,6 @@ class Block:
     sources: Sequence[Any] = ()
     reason: str = ""  # why this prox is exact
 
-    @classmethod
-    def on_span(cls, function: Function, span: slice, *origin: Any) -> Block:
-        """The block on a run of entries. `origin` is its sources and its reason."""
-        block = cls(function, np.arange(span.start, span.stop), *origin)
-        vars(block)["where"] = span  # known, and dear to find
-        return block
-
     @cached_property
     def where(self) -> Array | slice:
         """`index`, as a slice if it is one."""
@@ -372,6 +365,22 @@ class Block:
 
     def __repr__(self) -> str:
         return f"Block({self.function.name}, {self.function.size} entries)"
+
+
+class Window(Block):
+    """A block on consecutive entries. Its `index` takes no memory unless it is asked for."""
+
+    def __init__(
+        self, function: Function, start: int, sources: Sequence[Any] = (), reason: str = ""
+    ) -> None:
+        where = slice(start, start + function.size)
+        vars(self).update(function=function, where=where, sources=sources, reason=reason)
+
+    @cached_property
+    def index(self) -> Array:  # type: ignore[override]
+        """The entries."""
+        assert isinstance(self.where, slice)
+        return np.arange(self.where.start, self.where.stop)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from proxmodel.canonicalize.fuse import ALONE, ENTRYWISE
 from proxmodel.canonicalize.rows import read_pattern
-from proxmodel.composite import Block, Function, Term
+from proxmodel.composite import Block, Term, Window
 from proxmodel.functions import Chain, GroupNorm, Piecewise
 from proxmodel.linops import Array, Coordinates, Gather, LinOp, Stencil
 from proxmodel.linops.structural import distinct
@@ -33,19 +31,6 @@ def row_duals(force: Array, factors: Array | None) -> Array:
     return force if factors is None else -np.cumsum(force)[:-1] / factors
 
 
-class _Window(Block):
-    """A block on consecutive entries. Its `index` takes no memory unless it is asked for."""
-
-    def __init__(self, function: Function, start: int, sources: Sequence[Any]) -> None:
-        where = slice(start, start + function.size)
-        vars(self).update(function=function, where=where, sources=sources, reason=ALONE)
-
-    @cached_property
-    def index(self) -> Array:  # type: ignore[override]
-        assert isinstance(self.where, slice)
-        return np.arange(self.where.start, self.where.stop)
-
-
 _CHAINS: WeakKeyDictionary[Term, Lone | None] = WeakKeyDictionary()  # the presolve asks first
 
 
@@ -65,7 +50,7 @@ def lone_block(term: Term) -> Lone | None:
         and not term.offset.any()
     ):
         reason = ENTRYWISE if is_entrywise else ALONE
-        return Lone(Block.on_span(function, operator.span, term.sources, reason))
+        return Lone(Window(function, operator.span.start, term.sources, reason))
     return None
 
 
@@ -82,7 +67,7 @@ def _chain(term: Term, function: Piecewise) -> Lone | None:
         return None
     first, second = (end * factors for end in function.subdifferential(np.zeros(function.size)))
     chain = Chain(links + 1, np.minimum(first, second), np.maximum(first, second))
-    return Lone(_Window(chain, start, term.sources), factors)
+    return Lone(Window(chain, start, term.sources, ALONE), factors)
 
 
 def _neighbours(operator: LinOp) -> tuple[int, Array] | None:

@@ -95,7 +95,7 @@ class ProxStep:
     def _ridge_gap(self) -> float:
         """The gap plus ½‖D(x − p)‖²_{1/μ}, which is a true bound if ∇²f ⪰ diag(μ) everywhere."""
         point, entries, metric = self.claim
-        ridge = sure_curvature(point)[0]
+        ridge = sure_curvature(point)
         # Only where g is separable do the resting entries keep their subgradient at p.
         if ridge is None or (self.g_here is not self.g and self.g.kernel_form is None):
             return np.inf

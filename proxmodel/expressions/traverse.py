@@ -59,9 +59,8 @@ def evaluate(roots: Sequence[Any], values: Mapping[Any, Any] | None = None) -> l
         for node in order:
             if node not in known:
                 known[node] = apply(node, [known[arg] for arg in node.args])
-                if (
-                    node.args and node.args[0].size > LONG
-                ):  # fresh memory costs more than the arithmetic in it
+                # Long values are freed early: fresh memory costs more than the arithmetic in it.
+                if node.args and node.args[0].size > LONG:
                     readers = readers or _last_readers(order, roots)
                     for arg in set(node.args):
                         if readers[arg] is node:

@@ -25,8 +25,8 @@ def row_curvatures(point: Point, magnitude: float, damping: float = 1.0) -> list
     return hessians
 
 
-def sure_curvature(point: Point) -> tuple[Array | None, bool]:
-    """μ ≥ 0 with ∇²f ⪰ diag(μ) everywhere, from squares of entries; and whether that is all."""
+def sure_curvature(point: Point) -> Array | None:
+    """μ ≥ 0 with ∇²f ⪰ diag(μ) everywhere, from squares of entries."""
     ridges = [
         term.operator.column_squares(hessian.d)
         for term, z in zip(point.f.terms, point.arguments, strict=True)
@@ -34,8 +34,7 @@ def sure_curvature(point: Point) -> tuple[Array | None, bool]:
         and isinstance(term.operator, Gather)
         and isinstance(hessian := term.function.hessian(z), Diagonal)
     ]
-    total = sum(ridges[1:], start=ridges[0]) if ridges else None
-    return total, len(ridges) == len(point.f.terms)
+    return sum(ridges[1:], start=ridges[0]) if ridges else None
 
 
 def full_metric(point: Point, g: Separable) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxmodel.composite import Block, Face, Function, KernelForm
+from proxmodel.composite import Block, Face, Function, KernelForm, Window
 from proxmodel.linops import Array, Implicit, Symmetric
 from proxmodel.objective.smooth import Point
 from proxmodel.pools import Pooled, Pools, pools_of
@@ -130,24 +130,23 @@ class Separable:
         if self._part is not None and self._part[0] is entries:
             return self._part[1]
         part = self._restricted(entries, x)
-        if self.is_entrywise or (
-            self.has_faces and part.kernel_form is not None
-        ):  # then x plays no part
+        # In these, x plays no part.
+        if self.is_entrywise or (self.has_faces and part.kernel_form is not None):
             self._part = entries, part
         return part
 
     def _restricted(self, entries: Array, x: Array) -> Separable:
         if self._whole is not None:
-            part = Block.on_span(self._whole.restrict(entries, x), slice(0, len(entries)))
+            part = Window(self._whole.restrict(entries, x), 0)
             return Separable(len(entries), [part])
-        blocks, position = [], None
+        blocks, position = list[Block](), None
         for block in self.blocks:
-            if isinstance(span := block.where, slice) and span.step in (None, 1):
+            if isinstance(span := block.where, slice):
                 first, stop = entries.searchsorted([span.start, span.stop]).tolist()
                 function = block.function
                 if 0 < stop - first < function.size:
                     function = function.restrict(entries[first:stop] - span.start, x[span])
-                blocks += [Block.on_span(function, slice(first, stop))] if first < stop else []
+                blocks += [Window(function, first)] if first < stop else []
                 continue
             if position is None:
                 position = np.full(self.size, -1)

@@ -29,10 +29,15 @@ class Mover:
     """Takes the moves, and remembers how stiff and how trustworthy the models have been."""
 
     def __init__(
-        self, tol: float, work: float, is_small: bool, is_warm: bool, trend: list[Point]
+        self,
+        tol: float,
+        work: float,
+        is_small: bool,
+        is_warm: bool,
+        trend: list[tuple[Array, Array]],
     ) -> None:
         self._tol, self._work, self._is_small = tol, work, is_small
-        self._trend = trend  # the last few solutions, which end with the start
+        self._trend = trend  # the last few solutions and their gradients, up to the start
         self.is_warm = is_warm
         self.is_far = not is_warm  # and every step so far was taken in full
         self._stiffness, self.damping, self.steps, self._has_pivoted = 1.0, 1.0, 10, False
@@ -51,8 +56,8 @@ class Mover:
         start = Progress(x, gradient, np.inf, self._stiffness, 0)
         trend, self._trend = self._trend, []
         if len(trend) > 1 and g.has_faces and np.count_nonzero(x) > _MIN_PREDICTED:
-            moves = np.diff([earlier.x[entries] for earlier in trend], axis=0)
-            images = np.diff([earlier.gradient[entries] for earlier in trend], axis=0)
+            moves = np.diff([earlier[entries] for earlier, _ in trend], axis=0)
+            images = np.diff([slope[entries] for _, slope in trend], axis=0)
             if ahead := predicted_step(hessian, gradient, x, g, metric, moves, images):
                 start = start._replace(x=ahead[0], gradient=ahead[1])
         # While the set or the model may change, steps that cost less than a round can save one.

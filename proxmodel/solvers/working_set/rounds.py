@@ -18,7 +18,7 @@ from proxmodel.composite import Term
 from proxmodel.linops import Array, Diagonal, Explicit, Symmetric
 from proxmodel.objective.jacobi import jacobi_metric, row_curvatures
 from proxmodel.objective.separable import Separable
-from proxmodel.objective.smooth import Point
+from proxmodel.objective.smooth import Point, Smooth
 from proxmodel.solvers.monitor import OVERFLOWING, Budget, State, States
 from proxmodel.solvers.working_set.advance import CLOSE, Mover
 from proxmodel.solvers.working_set.curvature import Curvature
@@ -40,11 +40,13 @@ class Memory:
         self.point: Point | None = None  # its gradient holds while f is the same
         self.last: tuple[WorkingSet, _Model] | None = None  # and so do these
         self.is_used = False
-        self._starts: list[Point] = []
+        self._f: Smooth | None = None
+        self._starts: list[tuple[Array, Array]] = []
 
-    def trend(self, start: Point) -> list[Point]:
-        """Note where a solve starts, and return the last few starts that had this f."""
-        self._starts = [p for p in self._starts[-_TREND:] if p.f is start.f] + [start]
+    def trend(self, start: Point) -> list[tuple[Array, Array]]:
+        """Note where a solve starts, and return x and ∇f at the last few starts that had this f."""
+        earlier = self._starts[-_TREND:] if start.f is self._f else []
+        self._f, self._starts = start.f, [*earlier, (start.x, start.gradient)]
         return self._starts
 
 

@@ -345,6 +345,10 @@ class Term:
         """Ax + b."""
         return self.operator.matvec(x) + self.offset
 
+    def offset_after(self, inner: Array) -> Array:
+        """Its constant once its argument has the constant `inner`, which is usually zero."""
+        return self.argument(inner) if inner.any() else self.offset
+
     def __repr__(self) -> str:
         return f"Term({self.function.name}, {self.function.size} entries)"
 

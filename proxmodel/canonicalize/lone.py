@@ -12,7 +12,7 @@ from proxmodel.canonicalize.rows import read_pattern
 from proxmodel.composite import Block, Term, Window
 from proxmodel.functions import Chain, GroupNorm, Piecewise
 from proxmodel.linops import Array, Coordinates, Gather, LinOp, Stencil
-from proxmodel.linops.structural import distinct
+from proxmodel.linops.structural import unrepeated
 
 
 class Lone(NamedTuple):
@@ -56,7 +56,7 @@ def lone_block(term: Term) -> Lone | None:
 
 def _chain(term: Term, function: Piecewise) -> Lone | None:
     links = function.size
-    if links < 2 or term.operator.entries != 2 * links or distinct(term.offset).any():
+    if links < 2 or term.operator.entries != 2 * links or unrepeated(term.offset).any():
         return None
     if (found := _neighbours(term.operator)) is None:
         return None

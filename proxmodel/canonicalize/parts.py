@@ -27,7 +27,7 @@ from proxmodel.expressions.arithmetic import Add, Divide, Negate, Scaling
 from proxmodel.expressions.data import probe
 from proxmodel.functions import Piecewise
 from proxmodel.linops import Array, LinOp
-from proxmodel.linops.structural import distinct
+from proxmodel.linops.structural import unrepeated
 
 _MAX_PARTS = 24  # beyond this, the cost of unmerged terms outweighs that of redoing work
 _ROUNDING = 1e-12  # two sides that differ by less, relatively, were meant to be equal
@@ -192,7 +192,7 @@ def _lower(rewriter: Rewriter, lowerer: Lowerer, old: Lowered | None) -> Lowered
             kept.append(i)
     terms = with_old_maps(terms, old.unmerged) if old else terms
     merged, found = merge_terms(terms, old.terms if old else ())
-    if not all(np.isfinite(distinct(term.offset)).all() for term in merged):
+    if not all(np.isfinite(unrepeated(term.offset)).all() for term in merged):
         raise not_finite(next(t.sources[0] for t in terms if not np.isfinite(t.offset).all()))
     places: list[tuple[int, slice] | None] = [None] * len(rewriter.pieces)
     for i, place in zip(kept, found, strict=True):
@@ -215,7 +215,7 @@ def _rows_term(piece: Piece, lowerer: Lowerer) -> tuple[Term | None, float]:
         if np.isnan(offset).any():
             raise not_finite(piece.source)
         return None, _margin(piece.arguments[0], np.maximum(offset, function.lower - offset))
-    infinite = np.isinf(distinct(offset))
+    infinite = np.isinf(unrepeated(offset))
     if infinite.any() and function.lower[0] < 0:
         if infinite.all() or (offset == np.inf).any():
             return None, np.inf if (offset == np.inf).any() else 0.0

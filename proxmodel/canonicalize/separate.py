@@ -137,11 +137,12 @@ def _choose(
         crowded = crowded[np.argsort(-blocks.sizes[crowded], kind="stable")]
     by_block, stops = index[np.argsort(labels, kind="stable")], np.cumsum(blocks.sizes)
     innermost, parents, kept = np.full(size, -1), np.full(blocks.count, -1), kept.copy()
-    for block in crowded.tolist():
-        entries = by_block[stops[block] - blocks.sizes[block] : stops[block]]
-        around = innermost[entries]
-        if (around == (around[0] if may_nest else -1)).all():
-            parents[block], innermost[entries] = around[0], block
+    ends = zip(crowded.tolist(), (stops - blocks.sizes)[crowded], stops[crowded], strict=True)
+    for block, start, stop in ends:
+        entries = by_block[start:stop]
+        around = innermost[entries[0]]
+        if (may_nest or around < 0) and (innermost[entries] == around).all():
+            parents[block], innermost[entries] = around, block
         else:
             kept[block] = False
     if parents.max() < 0:

@@ -17,7 +17,7 @@ from proxmodel.certify.claims import Errors
 from proxmodel.certify.tolerances import EPSILON, PROJECTED, RESOLUTION, ZERO
 from proxmodel.composite import Block, Composite
 from proxmodel.linops import Array, Diagonal, Gather
-from proxmodel.linops.structural import distinct, weighted_squares
+from proxmodel.linops.structural import unrepeated, weighted_squares
 from proxmodel.objective.separable import Separable
 from proxmodel.objective.smooth import Smooth
 
@@ -43,9 +43,9 @@ class Distance(NamedTuple):
                 return None
             own = term.operator.column_squares(hessian.d)
             metric = own if metric is None else metric + own
-        if metric is None or not (least := distinct(metric).min()) > _LEAST_CURVATURE:
+        if metric is None or not (least := unrepeated(metric).min()) > _LEAST_CURVATURE:
             return None
-        is_tied = distinct(metric).max() == least or g.ties is None
+        is_tied = unrepeated(metric).max() == least or g.ties is None
         if not (is_tied or (metric == metric[g.ties]).all()):
             return None
         return cls(Smooth(problem.size, problem.smooth, problem.linear), metric)
@@ -57,7 +57,7 @@ class Distance(NamedTuple):
             own = term.operator.rmatvec(term.function.gradient(term.offset))
             pull = own if pull is None else pull + own
         assert pull is not None
-        return pull / -distinct(self.metric)
+        return pull / -unrepeated(self.metric)
 
 
 class Nearest:

@@ -20,7 +20,7 @@ from proxmodel.functions.partition import Partition
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.jit import compiled, is_compiled
 from proxmodel.linops import Array, Coordinates, repeated
-from proxmodel.linops.structural import distinct
+from proxmodel.linops.structural import unrepeated
 from proxmodel.pools import Pooled, Pools
 
 _SHORT = 500  # up to this length, plain Python beats loading the compiler
@@ -63,7 +63,7 @@ class Chain(Pooled):
     def labels(self) -> Array:  # type: ignore[override]
         """The chain that each entry is in."""
         labels = np.zeros(self.size, np.intp)
-        if not distinct(self.linked).all():
+        if not unrepeated(self.linked).all():
             labels[1:] = np.cumsum(~self.linked)
         return labels
 

@@ -13,6 +13,7 @@ from proxmodel.functions.partition import Partition, join_labels, ratio
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linalg.precision import EDGE
 from proxmodel.linops import Array, Diagonal, Symmetric, filled, repeated
+from proxmodel.linops.structural import unrepeated
 
 
 class Weighted(Function):
@@ -91,6 +92,8 @@ class Entrywise(Weighted):
 
     def _weigh(self, unweighted: Array) -> Array:
         """weights · unweighted, where a zero weight cancels an overflow."""
+        if (weights := unrepeated(self.weights)).all():
+            return weights * unweighted
         return self.weights * np.where(self.weights > 0, unweighted, 0.0)
 
     def values(self, z: Array) -> Array:
@@ -135,7 +138,7 @@ class Entrywise(Weighted):
 
     def _wall(self, below: bool, above: bool) -> Piecewise:
         """The recession function of a φ that outgrows every line on those sides."""
-        side = np.where(self.weights > 0, 0.0, np.inf)
+        side = 0.0 if unrepeated(self.weights).all() else np.where(self.weights > 0, 0.0, np.inf)
         lower = 0.0 if self.is_positive_only else 0.0 - side if below else -np.inf
         return Piecewise.box(self.size, lower, side if above else np.inf)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxmodel.jit import compiled
 from proxmodel.linops import Array
-from proxmodel.linops.structural import distinct
+from proxmodel.linops.structural import unrepeated
 
 _LONG = 200_000  # entries, from which the compiled loop saves milliseconds over SciPy's
 _CHUNK = 800  # entries that are pooled among themselves first, while they are in the cache
@@ -25,7 +25,7 @@ def monotone_fit(v: Array, weights: Array | None = None, rising: bool = True) ->
     if (len(v) < _LONG or _is_sorted(v[:_CHUNK], rising)) and _is_sorted(v, rising):
         return v
     if weights is not None:
-        least, most = distinct(weights).min(), distinct(weights).max()
+        least, most = unrepeated(weights).min(), unrepeated(weights).max()
         if not least > 0:  # an overflow, which the caller will notice
             return np.full(len(v), np.nan)
         weights = None if least == most else weights

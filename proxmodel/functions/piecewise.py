@@ -17,6 +17,7 @@ from proxmodel.composite import Face, Formula, Function, KernelForm, Stairs, Ter
 from proxmodel.cones import ConeBuilder, Linear
 from proxmodel.functions.wording import PIECEWISE
 from proxmodel.linops import Array, Diagonal, Gather, Symmetric
+from proxmodel.linops.structural import unrepeated
 
 KEEP = 0.1  # the share of its distance from the edge that a dual estimate keeps at each step
 _FLAT = 1e-14  # a chord below this is the rounding of none
@@ -181,9 +182,10 @@ class Piecewise(Function):
 
     def pieces(self) -> Sequence[Term] | None:
         # Measured from its own kink or bound, a small move is not lost in a large level.
-        centre = self.clip(self.table[3])
-        if not centre.any():
+        lower, upper, kink = map(unrepeated, (self.lower, self.upper, self.table[3]))
+        if not np.minimum(np.maximum(kink, lower), upper).any():
             return None
+        centre = self.clip(self.table[3])
         return [Term(self.substituted(None, centre), Gather.identity(self.size), -centre)]
 
     def shares(self, z: Array, slope: Array) -> Sequence[Array]:

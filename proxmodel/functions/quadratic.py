@@ -14,7 +14,7 @@ from proxmodel.functions.families import Blockwise, Entrywise
 from proxmodel.functions.partition import Partition, join_labels
 from proxmodel.functions.piecewise import Piecewise
 from proxmodel.linops import Array, Diagonal, Explicit, LinOp, Matrix, Symmetric, from_matrix
-from proxmodel.linops.structural import distinct, times, weighted_squares
+from proxmodel.linops.structural import times, unrepeated, weighted_squares
 
 _MAX_BATCHED = 64  # rows of a Q that is quicker as a block of a sparse matrix than on its own
 
@@ -35,7 +35,7 @@ class Squares(Entrywise):
         return weighted_squares(self.weights, z)
 
     def gradient(self, z: Array) -> Array:
-        return 2.0 * distinct(self.weights) * z
+        return 2.0 * unrepeated(self.weights) * z
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
         slope = self.gradient(z)

@@ -12,7 +12,7 @@ from proxmodel.linops.base import LONG, Array, LinOp, Matrix, Triplets, repeated
 _FEW_ROWS = 2000  # up to which a general loop is as quick as looking for a special case
 
 
-def distinct(values: Array) -> Array:
+def unrepeated(values: Array) -> Array:
     """A `repeated` array as its one value, which broadcasts as it does; any other as it is."""
     return values[:1] if values.strides == (0,) else values
 
@@ -172,13 +172,26 @@ class Coordinates(LinOp):
     @cached_property
     def _csr(self) -> Matrix:
         rows, columns, values = self._triplets
-        matrix = sp.csr_array((values, (rows, columns)), shape=self.shape)
+        if self.entries > LONG and (rows[1:] >= rows[:-1]).all():  # then they need no sorting
+            ends = rows.searchsorted(np.arange(self.shape[0] + 1))
+            index = np.int32 if max(self.entries, *self.shape) < 2**31 else np.int64
+            parts = np.array(values, float), columns.astype(index), ends.astype(index)
+            matrix = sp.csr_array(parts, shape=self.shape)
+            matrix.sum_duplicates()
+        else:
+            matrix = sp.csr_array((values, (rows, columns)), shape=self.shape)
         matrix.eliminate_zeros()
         return matrix
 
     @cached_property
     def _transpose(self) -> Matrix:
         return self._csr.T
+
+    @cached_property
+    def _is_incidence(self) -> bool:
+        """Whether it is long and holds only ones, as sums do. It is then its own square."""
+        is_ones = self.entries > LONG and bool((self._triplets[2] == 1).all())
+        return is_ones and self._csr.nnz == self.entries
 
     def matvec(self, x: Array) -> Array:
         rows, columns, values = self._triplets
@@ -193,10 +206,14 @@ class Coordinates(LinOp):
         return _totals(columns, values * y[rows], self.shape[1])
 
     def row_squares(self, weights: Array) -> Array:
+        if self._is_incidence:
+            return self.matvec(weights)
         rows, columns, values = self._triplets
         return _totals(rows, values**2 * weights[columns], self.shape[0])
 
     def column_squares(self, weights: Array) -> Array:
+        if self._is_incidence:
+            return self.rmatvec(weights)
         rows, columns, values = self._triplets
         return _totals(columns, values**2 * weights[rows], self.shape[1])
 

@@ -71,7 +71,9 @@ def _taken_apart(term: Term, link: LinOp | None) -> Iterator[tuple[Term, LinOp |
     for part in parts or ():
         operator = linops.compose(part.operator, term.operator)
         inner = part.operator if link is None else linops.compose(part.operator, link)
-        yield from _taken_apart(Term(part.function, operator, part.argument(term.offset)), inner)
+        yield from _taken_apart(
+            Term(part.function, operator, part.offset_after(term.offset)), inner
+        )
 
 
 def by_term(problem: Composite, pieces: Sequence[Piece], slopes: Sequence[Array]) -> list[Array]:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from proxmodel import linops
 from proxmodel.functions.spectral import NuclearNorm, SpectralBall
 from proxmodel.linalg.partial_svd import leading_triplets, singular_values
-from proxmodel.linops import Gather, Sparse, Stencil, data, threads
+from proxmodel.linops import Coordinates, Gather, Sparse, Stencil, data, threads
 
 
 @pytest.mark.parametrize("limit", [1, 2, 3])
@@ -105,3 +105,21 @@ def test_a_low_rank_needs_no_whole_decomposition(monkeypatch):
         singular_values(left * sigma @ right)[:4], [900, 500, 40, 0], atol=1e-9
     )
     assert max(sides) <= 12 and len(sides) <= 8
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_long_map_of_ones_has_the_products_and_squares_of_its_matrix(is_sorted, repeats):
+    rng, shape = np.random.default_rng(0), (300, 400)
+    places = rng.choice(120_000, 60_000, replace=repeats)
+    rows, columns = np.divmod(np.sort(places) if is_sorted else places, 400)
+    values = np.ones(len(places))
+    operator, matrix = Coordinates(rows, columns, values, shape), np.zeros(shape)
+    np.add.at(matrix, (rows, columns), 1.0)
+    x, y = rng.random(400), rng.random(300)
+    np.testing.assert_array_equal(operator.matrix().toarray(), matrix)
+    np.testing.assert_allclose(operator.rmatvec(y), y @ matrix)
+    # Repeated positions are squared one by one, which for ones gives the matrix again.
+    np.testing.assert_allclose(operator.row_squares(x), matrix @ x)
+    np.testing.assert_allclose(operator.column_squares(y), y @ matrix)
+    assert (values == 1).all()

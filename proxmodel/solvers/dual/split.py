@@ -97,7 +97,10 @@ def _leaves(piece: Piece) -> Iterator[Piece]:
 
 
 def _part(piece: Piece, term: Term, link: LinOp) -> Piece:
-    operator, offset = linops.compose(term.operator, piece.operator), term.argument(piece.offset)
+    operator, offset = (
+        linops.compose(term.operator, piece.operator),
+        term.offset_after(piece.offset),
+    )
     return Piece(term.function, operator, offset, piece.owner, link, piece.is_in_g)
 
 

@@ -5,13 +5,14 @@ Machine code is cached on disk. The cache only saves time, so no fault in it may
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import os
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -36,12 +37,25 @@ def compiled(function: Callable[..., Any], is_vectorised: bool = False) -> Calla
         with _LOCK:
             kernel: Any = numba.njit(nogil=True, **options)(function)
             _allow_callees(function, options)
+            kernel.compile = _without_collection()(kernel.compile)
             # A read-only install has nowhere to keep a cache. Numba has no public way to give it
             # one of ours either, so if its insides change, each process compiles for itself.
             with suppress(Exception):
                 kernel._cache = _forgiving_cache(function)
             _COMPILED.setdefault(function, kernel)
     return _COMPILED[function]
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that searches for garbage take a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _allow_callees(function: Any, options: dict[str, Any]) -> None:

@@ -312,3 +312,16 @@ def test_entries_that_only_a_chain_holds_take_its_units(unit):
 
     stats = agrees_with_cvxpy(build).solver_stats
     assert stats.extra_stats["methods"] == ["working set"] and stats.num_iters <= 300
+
+
+@pytest.mark.parametrize(
+    ("rows", "weight", "used"),
+    [(3000, 0, []), (120_000, 1, ["compiled_steps"]), (3000, 1, ["compiled_steps", "pivot_steps"])],
+)
+def test_loops_are_compiled_only_where_they_can_pay(rows, weight, used, monkeypatch):
+    calls = {name: calls_of(name, monkeypatch) for name in ("compiled_steps", "pivot_steps")}
+    rng, x = np.random.default_rng(0), pm.Variable(30)
+    A = rng.normal(size=(rows, 30)).cumsum(axis=1)
+    cost = pm.logistic_loss(A @ x, A[:, 9] > rng.logistic(size=rows))
+    assert minimise(cost + pm.norm1(x) if weight else cost).status == "optimal"
+    assert [name for name in calls if calls[name]] == used

@@ -64,7 +64,8 @@ class Mover:
         is_final = is_complete and point.f.is_quadratic
         spare = 0.0 if is_final else 3 * (self._work + _ROUND_WORK)
         is_stubborn = self._has_pivoted and is_final and step.errors.residual < CLOSE
-        aim = Aim(target, polish, spare, self.is_warm, not self._is_small, is_stubborn)
+        rows = sum(map(len, point.arguments))
+        aim = Aim(target, polish, spare, self.is_warm, not self._is_small, rows, is_stubborn)
         reached = minimise_model(hessian, metric, g, start, aim, budget)
         self._has_pivoted = reached.has_pivoted
         self._stiffness = reached.stiffness if np.isfinite(reached.stiffness) else 1.0

@@ -25,6 +25,7 @@ _MAX_FACTORISATIONS = 12
 _MAX_PIVOTED = 1500  # free entries; with more, a pivot costs as much as several gradient steps
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
 _FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
+_TALL_ROWS = 100_000  # a loss on so many costs more than pivots save, so they are not compiled
 _STEP_WORK = 2e4  # multiplications that take as long as the rest of a compiled step
 
 
@@ -36,7 +37,8 @@ class Aim(NamedTuple):
     spare_work: float  # multiplications that are worth spending beyond the target
     is_warm: bool  # the face at the start is probably nearly the right one
     may_compile: bool
-    is_stubborn: bool = False  # the last model needed pivots, and this one is much like it
+    rows: int  # of the data
+    is_stubborn: bool  # the last model needed pivots, and this one is much like it
 
 
 def minimise_model(
@@ -58,11 +60,14 @@ class _Methods:
     ) -> None:
         self.hessian, self.g, self.aim, self.budget = hessian, g, aim, budget
         self.gram = gram = hessian.array if isinstance(hessian, Explicit) else None
-        self.form = form = g.kernel_form if aim.may_compile else None
+        # With g = 0 one Newton step ends the model, so only sweeps are worth the compiler.
+        may_compile = aim.may_compile and (bool(g.blocks) or isinstance(hessian, ByColumns))
+        self.form = form = g.kernel_form if may_compile else None
         is_entrywise = form is not None and g.is_entrywise
         self.is_compiled = form is not None and is_single_gram(hessian)
         self.may_sweep = is_entrywise and isinstance(hessian, ByColumns)
-        self.may_pivot = is_entrywise and gram is not None
+        is_dwarfed = aim.rows > _TALL_ROWS + len(jacobi) ** 2 / 4
+        self.may_pivot = is_entrywise and gram is not None and not is_dwarfed
         is_levelled = form is None and not g.is_entrywise and len(jacobi) > _TINY
         self.jacobi = g.level_groups(jacobi) if is_levelled else jacobi
 
@@ -109,7 +114,7 @@ class _Methods:
     def _steps_for_a_newton_step(self, x: Array) -> int:
         """About what one costs, so that neither method can waste much."""
         if self.is_compiled:
-            return 50 if self.may_pivot and len(x) <= _MAX_PIVOTED else 150
+            return 50 if self.g.is_entrywise and len(x) <= _MAX_PIVOTED else 150
         if self.gram is not None:
             return 5 + len(x) // 8 if self.g.has_faces else 50
         return _SWEEPS_FIRST if self.may_sweep and is_factorable(self.hessian, len(x)) else 50

@@ -19,7 +19,9 @@ docs: .venv/docs.installed
 notebooks: .venv/docs.installed
 	$(BIN)/python -m docs.site.notebooks
 
+# skfolio needs cvxpy-base, which may write an older CVXPY over ours.
 figures: .venv/benchmark.installed
+	$(BIN)/pip install --quiet --force-reinstall --no-deps cvxpy
 	$(BIN)/python -m benchmarks.figures
 
 .venv/%.installed: pyproject.toml

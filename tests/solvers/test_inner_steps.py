@@ -104,6 +104,22 @@ def test_sweeps_end_at_the_minimum(seed, wrap, count):
     assert_minimises(reached.x, gram, g, start)
 
 
+@pytest.mark.parametrize(("seed", "most"), [(1, 7000), (2, 4500)])
+def test_sweeps_stride_along_dependent_columns(seed, most):
+    # Most columns have one nonzero, as rare words do, so many are multiples of each other.
+    rng = np.random.default_rng(seed)
+    draw = {"rng": rng, "data_sampler": rng.standard_normal}
+    A = sp.random_array((10_000, 150_000), density=5e-5, format="csc", **draw)
+    b, x = rng.normal(size=10_000), pm.Variable(150_000)
+    weight = 0.05 * np.abs(A.T @ b).max()
+    problem = pm.Problem(pm.Minimize(pm.sum_squares(A @ x - b) / 2 + weight * pm.norm1(x)))
+    problem.solve()
+    assert problem.status == "optimal" and problem.solver_stats.num_iters <= most
+    y = b - A @ x.value
+    y *= min(1, weight / np.abs(A.T @ y).max())
+    assert problem.value == pytest.approx(y @ b - y @ y / 2, rel=1e-6)  # the dual's value
+
+
 def test_leaps_solve_most_small_models_and_never_return_another_point():
     solved = 0
     for seed in range(30):

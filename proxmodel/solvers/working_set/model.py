@@ -10,7 +10,7 @@ from proxmodel.linalg.columns import ByColumns
 from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
-from proxmodel.solvers.working_set.face_newton import is_factorable, leap, newton_step
+from proxmodel.solvers.working_set.face_newton import accept_step, is_factorable, leap, newton_step
 from proxmodel.solvers.working_set.kernels import compiled_steps, is_single_gram
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
@@ -22,6 +22,9 @@ _MAX_STEPS = 3000  # a round; then the model is rebuilt and the progress judged
 _MAX_SWEEPS = 50  # at a time, since the compiled loop cannot look at the clock
 _SWEEPS_FIRST = 8  # that cost about as much as a small Gram matrix of sparse columns and its factor
 _MAX_FACTORISATIONS = 12
+_DRIFT_SWEEPS = 12  # after so many, the quick motions have died down and the slow ones are left
+_FIRST_STRIDE = 30.0  # times that drift; it then follows how the strides fare
+_MAX_STRIDES = 10  # which cost a few refused Newton steps, before another is tried
 _MAX_PIVOTED = 1500  # free entries; with more, a pivot costs as much as several gradient steps
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
 _FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
@@ -97,6 +100,9 @@ class _Methods:
             if self.may_pivot and (moved := self.pivots(reached)) is not None:
                 return moved
             newton = self.newton(reached, count)
+            if newton is None and self.may_sweep:
+                reached = self._coasted(reached)
+                continue
             if newton is None:
                 count = min(2 * count, _MAX_STEPS // 4)
                 reached = self.steps(reached, count, 0, aim.target)
@@ -109,6 +115,27 @@ class _Methods:
             if moved.residual == np.inf:  # no step was accepted, so the point is no prox's output
                 break
             reached = moved
+        return reached
+
+    def _coasted(self, reached: Progress) -> Progress:
+        """Runs of sweeps, each followed by a long stride in the direction of its drift.
+
+        Along dependent columns the model is linear, so there is no Newton step, and sweeps creep
+        to the next kink. A stride overshoots some kinks, so it is judged after one more run.
+        """
+        g, target, length = self.g, self.aim.target, _FIRST_STRIDE
+        for _ in range(_MAX_STRIDES):
+            last, reached = reached, self.steps(reached, _DRIFT_SWEEPS, 0, target)
+            if reached.residual <= target or not self.budget.left:
+                break
+            face, (x, gradient) = g.face(reached.x), reached[:2]
+            far = np.where(face.free, np.clip(x + length * (x - last.x), face.lower, face.upper), x)
+            start = reached._replace(x=far, gradient=gradient + self.hessian.apply(far - x))
+            landed = self.steps(start, _DRIFT_SWEEPS, 0, target)
+            is_lower = accept_step(self.hessian, gradient, x, g, landed.x) is not None
+            reached, length = (landed, 4 * length) if is_lower else (reached, length / 4)
+            if reached.residual <= target or not self.budget.left:
+                break
         return reached
 
     def _steps_for_a_newton_step(self, x: Array) -> int:

@@ -42,13 +42,15 @@ def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     pattern = rows.pattern
     if np.count_nonzero(is_long := pattern.counts > 2) <= _FEW_ROWS:
         return np.zeros(len(rows), bool)
-    labels, owners = systems(), pattern.owners
+    labels = systems()
     heights, is_general = np.bincount(labels, is_long), np.zeros(len(rows), bool)
     largest = np.argsort(-heights, kind="stable")[:_MAX_SYSTEMS]
     for label in largest[heights[largest] > _FEW_ROWS].tolist():
         own = labels == label
-        at = np.flatnonzero((own & (pattern.counts > 1))[owners])
-        rows_at, readers = owners[at], np.bincount(pattern.columns[at])[pattern.columns[at]]
+        system = pattern.take(chosen := own & (pattern.counts > 1))
+        if (readers := np.bincount(system.columns)).max() == 1:
+            continue
+        rows_at, readers = np.flatnonzero(chosen).repeat(system.counts), readers[system.columns]
         # Two rows on the very same entries may be the two sides of one budget.
         is_crowded = readers > 2
         is_crowded[1:] |= (readers[1:] != readers[:-1]) & (rows_at[1:] == rows_at[:-1])
@@ -58,11 +60,14 @@ def in_general_systems(rows: Rows, systems: Callable[[], Array]) -> Array:
     return is_general
 
 
-def recognize_rows(rows: Rows, size: int) -> list[Part]:
-    """The chains, consensus sets and budgets among entrywise rows with several nonzeros."""
-    parts, used = _linked(rows, size)
+def recognize_rows(rows: Rows, is_limited: Array) -> list[Part]:
+    """The chains, consensus sets and budgets among entrywise rows with several nonzeros.
+
+    `is_limited` marks the entries of x that have a bound or a kink of their own.
+    """
+    parts, used = _linked(rows, len(is_limited))
     constraints = rows.take(~used & ~rows.function.sloped_entries)
-    if len(constraints) and (budgets := _budgets(constraints, size)) is not None:
+    if len(constraints) and (budgets := _budgets(constraints, is_limited)) is not None:
         parts.append(budgets)
     return parts
 
@@ -144,24 +149,25 @@ def _along_paths(tails: Array, heads: Array, sets: Array, is_end: Array) -> Arra
     return order[np.argsort(sets[order], kind="stable")].astype(np.intp)
 
 
-def _budgets(rows: Rows, size: int) -> Part | None:
+def _budgets(rows: Rows, is_limited: Array) -> Part | None:
     """The constraint rows that are worth holding exactly."""
-    pattern = rows.pattern
-    if len(rows) == 1 or np.bincount(pattern.columns).max() == 1:
+    pattern, size = rows.pattern, len(is_limited)
+    if len(rows) == 1 or (readers := np.bincount(pattern.columns)).max() == 1:
         return BudgetPart(rows, np.arange(len(rows)), np.zeros(len(rows)))
     leaders = parallel_leaders(pattern)
-    leads = leaders == np.arange(len(rows))
-    is_shared = np.bincount(pattern.columns, leads[pattern.owners])[pattern.columns] > 1
-    crowded = np.logical_or.reduceat(is_shared, pattern.starts)
-    firsts = pattern.values[pattern.starts]
-    is_sum = np.logical_and.reduceat(pattern.values == firsts[pattern.owners], pattern.starts)
+    if not (leads := leaders == np.arange(len(rows))).all():
+        readers = np.bincount(pattern.columns, leads.repeat(pattern.counts))
+    crowded = pattern.touches(readers > 1)
+    firsts = pattern.values[pattern.starts].repeat(pattern.counts)
+    is_sum = np.logical_and.reduceat(pattern.values == firsts, pattern.starts)
     is_equality = rows.function.lower == rows.function.upper
     ranks = -(2.0 * is_equality + is_sum) * (size + 1) - pattern.counts
     if (crowded & leads).sum() <= _FEW_ROWS:
         return BudgetPart(rows, leaders, ranks)
     # One row of a large system is not worth a slower prox, unless it is a simplex's sum.
     has_twin = np.bincount(leaders)[leaders] > 1
-    kept = (~crowded | (is_sum & (is_equality | has_twin)))[leaders]
+    is_simplex = is_sum & (is_equality | has_twin) & pattern.touches(is_limited)
+    kept = (~crowded | is_simplex)[leaders]
     if not kept.any():
         return None
     part = BudgetPart(rows.take(kept), (np.cumsum(kept) - 1)[leaders[kept]], ranks[kept])
@@ -174,7 +180,7 @@ def parallel_leaders(pattern: Pattern) -> Array:
     """For each row, the first of the rows that are multiples of it. No row may be empty."""
     starts, counts, values = pattern.starts, pattern.counts, pattern.values
     # Parallel rows get the same fingerprint to rounding, so sorting brings them together.
-    marks = _MARKS[pattern.columns % len(_MARKS)]
+    marks = _MARKS[pattern.columns & (len(_MARKS) - 1)]  # a remainder, as that is a power of two
     fingerprint = np.add.reduceat(values * marks, starts) / values[starts]
     order, leaders = np.argsort(fingerprint), np.arange(len(counts))
     fingerprint = fingerprint[order]

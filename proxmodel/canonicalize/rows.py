@@ -14,6 +14,7 @@ from proxmodel.linops import SMALL, Array, Coordinates, Dense, Gather, Kronecker
 from proxmodel.linops.lazy import Product, Stack, Sum
 
 _FEW_ENTRIES = 4000  # reading this many costs less than asking whether they are worth reading
+_LONG_ROW = 50  # nonzeros, from which a row's end is quicker sought than counted to
 _FEW_ROWS = 8  # this many dense rows may still be budgets, and this few columns a pattern
 
 
@@ -45,8 +46,17 @@ class Pattern:
 
     def take(self, mask: Array) -> Pattern:
         """The marked rows."""
-        kept = mask[self.owners]
-        return Pattern(self.counts[mask], self.columns[kept], self.values[kept])
+        rows = np.flatnonzero(mask)
+        kept: Array | slice
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # a run of rows needs no copy
+            kept = slice(self.starts[rows[0]], self.starts[rows[-1]] + self.counts[rows[-1]])
+        else:
+            kept = mask.repeat(self.counts)
+        return Pattern(self.counts[rows], self.columns[kept], self.values[kept])
+
+    def touches(self, entries: Array) -> Array:
+        """Mask of the rows that read a marked entry. No row may be empty."""
+        return np.logical_or.reduceat(entries[self.columns], self.starts)
 
     def gathered(self, rows: Array, scale: Array) -> Pattern:
         """These rows in this order, each times its scale."""
@@ -108,6 +118,8 @@ def pattern_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int
             rows, columns, values = rows[firsts], columns[firsts], np.add.reduceat(values, firsts)
     if not (kept := values != 0).all():
         rows, columns, values = rows[kept], columns[kept], values[kept]
+    if len(rows) > _LONG_ROW * shape[0]:
+        return Pattern(np.diff(rows.searchsorted(np.arange(shape[0] + 1))), columns, values)
     return Pattern(np.bincount(rows, minlength=shape[0]), columns, values)
 
 

@@ -136,7 +136,10 @@ class Sorter:
             self.duals[fixed.ids] = np.clip(0.0, *fixed.function.subdifferential(fixed.offset))
         if (is_mixed := counts > 1).any():
             is_mixed &= ~in_general_systems(rows, lambda: self.ids.systems()[rows.ids])
-            self.parts += recognize_rows(rows.take(is_mixed), self.size) if is_mixed.any() else []
+        if is_mixed.any():
+            is_limited = np.zeros(self.size, bool)
+            is_limited[rows.pattern.columns[rows.pattern.starts[counts == 1]]] = True
+            self.parts += recognize_rows(rows.take(is_mixed), is_limited)
         if not (counts == 1).any():
             return []
         singles = _within_table_limit(rows.take(counts == 1), self.size)

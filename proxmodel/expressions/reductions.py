@@ -40,8 +40,12 @@ class Sum(Affine):
 
     def linear_map(self, values: Sequence[Any]) -> LinOp:
         arg = self.args[0]
-        labels = block_labels(arg, self.options["axis"])
-        return Coordinates(labels, np.arange(arg.size), np.ones(arg.size), (self.size, arg.size))
+        axis, columns = self.options["axis"], np.arange(arg.size)
+        if axis is not None:  # row by row, which spares every later reader a sort
+            axes = sorted(checked_axes(arg, axis))
+            columns = np.moveaxis(columns.reshape(arg.shape), axes, range(-len(axes), 0)).ravel()
+        rows = np.arange(self.size).repeat(arg.size // max(self.size, 1))
+        return Coordinates(rows, columns, np.ones(arg.size), (self.size, arg.size))
 
     def pull(self, weights: Weights) -> list[tuple[Expression, Weights]]:
         if isinstance(weights, np.ndarray):

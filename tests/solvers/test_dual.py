@@ -500,7 +500,7 @@ def test_explain_shows_the_dual_and_names_the_method_that_runs():
     problem = built(entropic_transport, size=100)
     shown = problem.explain()
     problem.solve()
-    for words in ("P*(−Kᵀy) − cᵀy + h*(y)", "200 multipliers", "taken out of g", SCALING):
+    for words in ("P*(−Kᵀy) − cᵀy + h*(y)", "200 multipliers", SCALING):
         assert words in shown
     assert methods(problem) == [SCALING]
     assert "no curvature on 1 of the unknowns" in built(hinge_with_intercept).explain()

@@ -43,7 +43,10 @@ class RestConjugate(Function):
             self.centre = 0.0 - pull * self.give
         blocks = [Block(piece.function, entries_of(piece)) for piece in parts.blocks]
         self.g = Separable(self.size, blocks)
-        self.curves = [Curve(piece, self.stairs_on(entries_of(piece))) for piece in parts.curves]
+        self.curves = [
+            Curve(piece, self.stairs_on(entries_of(piece)) if blocks else None)
+            for piece in parts.curves
+        ]
         self._with_squares = [block for block in blocks if parts.curvature[block.where].any()]
         self._last: tuple[Array, Array] | None = None
 

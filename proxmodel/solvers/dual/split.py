@@ -110,8 +110,8 @@ def _place_smooth(parts: Split, piece: Piece) -> None:
         if function.is_quadratic and isinstance(h := function.hessian(piece.offset), Diagonal):
             parts.curvature += operator.column_squares(h.d)
             return parts.squares.append(piece)
-        if function.has_smooth_conjugate and operator.sources is not None:
-            index = operator.index
+        if function.has_smooth_conjugate and (operator.span or operator.sources is not None):
+            index = operator.span or operator.index
             bends = function.hessian(np.ones(function.size)).diagonal() * operator.values
             if bends.all() and not (parts.is_curved[index].any() or parts.curvature[index].any()):
                 parts.is_curved[index] = True

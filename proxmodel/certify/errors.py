@@ -77,6 +77,12 @@ class Placed:
                 slopes = np.fmin(slopes, self._changes(share) / abs(share))
         return float(slopes[np.isfinite(slopes)].sum()) + self.function.cancellation(self.inside)
 
+    def breach(self) -> Array:
+        """How far each row of a constraint must move back, after a nudge either way."""
+        nudge = ZERO * self.sizes * _wobble(len(self.z))
+        ends = self.inside + nudge, self.inside - nudge
+        return np.fmax(*(np.abs(end - self.function.retract(end)) for end in ends))
+
     def _changes(self, share: float) -> Array:
         if self._probe is None:
             self._probe = self.sizes * _wobble(len(self.z)), self.function.values(self.inside)
@@ -154,8 +160,11 @@ class Balance:
 
     own_magnitude = 0.0  # of the objective's terms, with no help from the multipliers
 
-    def __init__(self, standing: Standing, candidate: Candidate, enough: float) -> None:
-        self._infeasibility = standing.infeasibility(enough)
+    def __init__(
+        self, standing: Standing, candidate: Candidate, enough: float, nested: float = 0.0
+    ) -> None:
+        """`nested` is from `nested_terms`, if those are to count among the objective's."""
+        self._infeasibility, self._nested = standing.infeasibility(enough), nested
         self.standing, placed = standing, standing.placed
         offers = list(zip(candidate.anchors, candidate.slopes, strict=True))
         tangents, self.force = {}, standing.cost.copy()
@@ -196,7 +205,7 @@ class Balance:
     def pushes(self) -> float:
         """The size of the terms of the Lagrangian."""
         pairs = zip(self.standing.placed, self.slopes, strict=True)
-        return sum(float(np.abs(y) @ term.sizes) for term, y in pairs)
+        return self._nested + sum(float(np.abs(y) @ term.sizes) for term, y in pairs)
 
     @cached_property
     def widest(self) -> Array:
@@ -227,6 +236,22 @@ class Balance:
                 squares = squares + term.term.operator.column_squares(rows)
         return np.sqrt(squares)
 
+    def nested_terms(self) -> float:
+        """The size of the terms that reach the objective through a bound, as in φ(z) ≤ t.
+
+        A nudge of the rows moves t, and the objective's own slopes say what that costs. The
+        multipliers have no say, so wild ones cannot make an objective count as zero.
+        """
+        if not (curved := [term for term in self.standing.placed if term.function.is_curved]):
+            return 0.0
+        pull, most = self._objective_pull(), 0.0
+        for term in curved:
+            squares = term.term.operator.row_squares
+            ease = np.sqrt(squares(np.where(pull > 0, pull**-2.0, 0.0)))
+            costs = np.where(squares(1.0 * (pull == 0)) > 0, 0.0, term.breach() / ease)
+            most = max(most, float(costs[np.isfinite(costs)].max(initial=0.0)))
+        return most / ZERO
+
     def errors(self) -> Errors:
         """The measurements."""
         standing, left = self.standing, np.abs(self.force)
@@ -249,7 +274,7 @@ class Balance:
                 own += term.terms()
                 if function.is_smooth and function.domain() is None:
                     bending += float(function.hessian(term.inside).diagonal() @ sizes**2)
-        self.own_magnitude = own
+        self.own_magnitude = own = own + self._nested
         magnitude = max(own, min(self.pushes, TRUSTED_MULTIPLIERS * max(own, work)))
         if magnitude == 0 and self.gap <= EPSILON * work + NEAR_EDGE:
             magnitude = work + NEAR_EDGE  # only forces are left to round

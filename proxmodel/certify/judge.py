@@ -93,6 +93,11 @@ class Judge:
         problem, standing = self.problem, self._standing(claim.x)
         balance = Balance(standing, claim, self.tol)
         errors, slopes = balance.errors(), balance.slopes
+        may_be_zero = 2 * (errors.gap + errors.imbalance) >= errors.scale
+        nested = balance.nested_terms() if may_be_zero and errors.infeasibility <= self.tol else 0.0
+        if ZERO * nested > errors.scale:
+            balance = Balance(standing, claim, self.tol, nested)
+            errors = balance.errors()
         if self._leans_on_rounding(errors) and standing.level > FAR**2:
             errors = _unforgiven(errors)
         passes = is_optimal(errors, self.tol)

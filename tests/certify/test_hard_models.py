@@ -104,6 +104,42 @@ def test_a_maximum_of_summed_squares():
     check(4, pm.max(pm.square(across) + pm.square(up)))
 
 
+NESTED = {
+    "worst square": lambda r: pm.max(pm.square(r)),
+    "two worst squares": lambda r: pm.sum_largest(pm.square(r), 2),
+    "worst Huber loss": lambda r: pm.max(pm.huber(r)),
+}
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("loss", NESTED)
+def test_an_exact_fit_through_a_nested_atom_is_optimal(loss, unit):
+    for seed in range(6):
+        rng, x = np.random.default_rng(seed), pm.Variable(size := 3 + seed)
+        A, b = rng.normal(size=(size, size)), rng.normal(size=size)
+        problem = minimise(unit * NESTED[loss](A @ x / unit - b))
+        assert problem.status == "optimal"
+        np.testing.assert_allclose(x.value / unit, np.linalg.solve(A, b), atol=1e-8)
+
+
+@pytest.mark.parametrize("miss", [1e-3, 1e-6])
+def test_a_nearly_exact_fit_through_a_nested_atom_is_not_rounded_to_zero(miss):
+    x = pm.Variable()
+    problem = minimise(pm.max(pm.square(x - np.array([1 - miss, 1, 1 + miss]))))
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(miss**2, rel=1e-6, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::proxmodel.ProxmodelWarning")
+@pytest.mark.parametrize(("level", "miss"), [(1.0, 1e-8), (1e3, 1e-6), (1e6, 1e-4)])
+def test_a_bound_that_was_rounded_to_zero_does_not_pass_for_an_exact_fit(level, miss):
+    x, data = pm.Variable(), level + miss * np.array([-1, 0.3, 1])
+    for loss in (pm.square, pm.huber):
+        problem = minimise(pm.max(loss(x - data)))
+        is_right = problem.value == pytest.approx(miss**2, rel=1e-3, abs=0)
+        assert is_right or problem.status != "optimal"
+
+
 @pytest.mark.parametrize("tol", [1e-6, 1e-9])
 def test_optima_of_exactly_zero(tol):
     a, b, x = pm.Variable(), pm.Variable(), pm.Variable(3)

@@ -503,6 +503,9 @@ def test_explain_shows_the_dual_and_names_the_method_that_runs():
     for words in ("P*(−Kᵀy) − cᵀy + h*(y)", "200 multipliers", SCALING):
         assert words in shown
     assert methods(problem) == [SCALING]
+    # The sums of free entries stay coupled. Those of nonnegative ones are simplices, and join g.
+    bounded = pm.Problem(problem.objective, [*problem.constraints, problem.variables()[0] >= 0])
+    assert "taken out of g" in bounded.explain() and "taken out of g" not in shown
     assert "no curvature on 1 of the unknowns" in built(hinge_with_intercept).explain()
 
 

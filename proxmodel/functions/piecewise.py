@@ -283,12 +283,15 @@ class Piecewise(Function):
         return KernelForm(kink, left, right, lower, upper, np.full(self.size, -1), np.zeros(0))
 
     def maximizer(self, s: Array) -> Array:
-        """A finite z that maximises sᵀz − φ(z), for s in the domain of φ* up to rounding."""
+        """A finite z that maximises sᵀz − φ(z), for s in the domain of φ* up to rounding.
+
+        s may be several vectors, one a row.
+        """
         kinks, slopes = self.staircase
         if self.layers == 1:
             z = kinks[0]
         else:
-            z = np.take_along_axis(kinks, (s > slopes[1:-1]).sum(0)[None], 0)[0]
+            z = kinks[(s[..., None, :] > slopes[1:-1]).sum(-2), np.arange(self.size)]
         if not self.is_bounded:
             return z
         z = np.where((s < slopes[0]) & (self.lower > -np.inf), self.lower, z)

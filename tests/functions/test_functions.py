@@ -495,6 +495,12 @@ def test_budgets_hold_to_the_rounding_of_the_result(name):
         assert (totals >= budget.floor - slack).all() and (totals <= budget.ceiling + slack).all()
 
 
+def test_a_capped_simplex_may_keep_the_idle_layers_of_a_larger_table():
+    table = np.vstack([Piecewise.box(4, 0, 0.6).table, np.zeros((3, 4))])
+    budget = fn.Budget(Piecewise(table), ONE[:4], 1, 1, 1)
+    assert budget.conjugate(np.array([3.0, -1, 2, 0])) == pytest.approx(0.6 * 3 + 0.4 * 2)
+
+
 def test_balls_hold_in_wild_metrics():
     ball, rng = fn.Ball(LABELS, W[:3]), np.random.default_rng(4)
     for _ in range(200):

@@ -239,16 +239,18 @@ class Balance:
     def nested_terms(self) -> float:
         """The size of the terms that reach the objective through a bound, as in φ(z) ≤ t.
 
-        A nudge of the rows moves t, and the objective's own slopes say what that costs. The
-        multipliers have no say, so wild ones cannot make an objective count as zero.
+        A nudge of the rows moves t, at the price of its multiplier. That is capped by the
+        objective's own slopes along t, so that a wild one cannot make an objective count as zero.
         """
-        if not (curved := [term for term in self.standing.placed if term.function.is_curved]):
+        pairs = zip(self.standing.placed, self.slopes, strict=True)
+        if not (curved := [(term, y) for term, y in pairs if term.function.is_curved]):
             return 0.0
         pull, most = self._objective_pull(), 0.0
-        for term in curved:
+        for term, y in curved:
             squares = term.term.operator.row_squares
             ease = np.sqrt(squares(np.where(pull > 0, pull**-2.0, 0.0)))
-            costs = np.where(squares(1.0 * (pull == 0)) > 0, 0.0, term.breach() / ease)
+            is_priced = (squares(1.0 * (pull == 0)) == 0) & (ease > 0)
+            costs = term.breach() * np.where(is_priced, np.minimum(np.abs(y), 1 / ease), 0.0)
             most = max(most, float(costs[np.isfinite(costs)].max(initial=0.0)))
         return most / ZERO
 

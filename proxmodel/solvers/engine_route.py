@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from proxmodel.certify.claims import UNDECIDED
@@ -49,8 +50,10 @@ class EngineRoute:
         yield self._run(workspace.engine)
         # The engine's accuracy is absolute. An objective far below its terms, as a smoothness
         # penalty's is, gets no digits. The mean of the two sizes brings its multipliers to 1.
+        # Not so where terms cancel: the engine would drift far along a face of optima.
         errors, scaling = self.last.verdict.errors, fitted.scaling
-        if errors and self.last.verdict.is_feasible and 0 < FAR * errors.scale < scaling.objective:
+        is_usable = self.last.verdict.is_feasible and self.judge.problem.floor > -math.inf
+        if errors and is_usable and 0 < FAR * errors.scale < scaling.objective:
             size = (errors.scale * scaling.objective) ** 0.5
             scaled = fitted = Scaled(program, scaling._replace(objective=size))
             workspace.engine = kind(scaled)

@@ -193,3 +193,8 @@ def test_planted_models_get_their_status_and_duals(seed):
 @given(st.integers(0, 4999))
 def test_planted_models_get_no_false_status(seed):
     assert not planted_models.trial(seed, max_iters=300)[2]
+
+
+@pytest.mark.parametrize("seed", [700100, 700161, 700362, 700437, 702280])
+def test_an_optimum_that_cancels_to_zero_is_not_sought_far_along_its_face(seed):
+    assert planted_models.trial(seed) == ("zero", "optimal", "")

@@ -51,10 +51,13 @@ def is_optimal(errors: Errors, tol: float) -> bool:
     )
 
 
-def _unforgiven(errors: Errors) -> Errors:
-    """For a point far beyond the size of its data, whose rounding is its own fault and counts."""
-    gap = errors.gap + EPSILON * errors.magnitude
-    return replace(errors, gap=gap, magnitude=min(errors.magnitude, errors.scale))
+def _unforgiven(errors: Errors, share: float = 0.0) -> Errors:
+    """For a point far beyond the size of its data, whose rounding is its own fault and counts.
+
+    Only that `share` of its terms can still make its objective count as zero.
+    """
+    gap, magnitude = errors.gap + EPSILON * errors.magnitude, errors.magnitude
+    return replace(errors, gap=gap, magnitude=max(min(magnitude, errors.scale), share * magnitude))
 
 
 def status_of(verdict: Verdict, was_limited: bool) -> str:
@@ -100,6 +103,9 @@ class Judge:
             errors = balance.errors()
         if self._leans_on_rounding(errors) and standing.level > FAR**2:
             errors = _unforgiven(errors)
+        elif 0 < errors.scale <= ZERO * errors.magnitude and standing.level > FAR:
+            # Far along a face of optima any value is small beside its terms, so those count less.
+            errors = _unforgiven(errors, FAR / standing.level)
         passes = is_optimal(errors, self.tol)
         is_balanced = errors.imbalance <= ROUNDING * errors.work
         gap = errors.gap + errors.imbalance + RESOLUTION * errors.magnitude if is_balanced else None

@@ -93,6 +93,8 @@ class _Conditions:
         force = np.zeros(len(x)) if self.cost is None else self.cost.copy()
         blocks, residuals = [], []
         for part, y in zip(self.parts, slopes, strict=True):
+            if not np.isfinite(y * part.sizes**2 / self.weight).all():  # no prox can take that
+                return None
             force += part.piece.operator.rmatvec(y)
             residual, derivative = self._linearised(part, x, y)
             if not derivative.has_blocks and derivative.size > _MAX_DENSE:

@@ -35,7 +35,7 @@ def guarded(trial: Callable[[int], tuple[str, str]], seed: int) -> tuple[str, st
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.statuses", description=__doc__)
-    parser.add_argument("--first", type=int, default=900_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=1_000_000, help="the first seed")
     parser.add_argument("--count", type=int, default=2500, help="models from each generator")
     args = parser.parse_args()
     seeds, rows = range(args.first, args.first + args.count), []

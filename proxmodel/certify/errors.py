@@ -55,7 +55,8 @@ class Placed:
         if not self.excess.any():
             return 0.0
         sizes = self.function.shared_sizes(self.inside, self.sizes if sizes is None else sizes)
-        return float(np.max(self.excess / sizes, where=self.excess != 0, initial=0.0))
+        shares = np.where(sizes < np.inf, self.excess / sizes, np.inf)  # overflow forgives nothing
+        return float(np.max(shares, where=self.excess != 0, initial=0.0))
 
     def tangent(self, anchor: Array, slope: Array) -> Tangent:
         """The multiplier nearest to `slope` that the function allows, and its share of the gap."""

@@ -35,7 +35,7 @@ from proxmodel.objective.sizes import Sizes
 
 def allowed_error(errors: Errors, tol: float) -> float:
     """How far above the optimum an `optimal` objective may be."""
-    is_zero = errors.scale <= ZERO * errors.magnitude
+    is_zero = errors.scale <= ZERO * errors.magnitude < np.inf
     return ZERO * errors.magnitude if is_zero else tol * errors.scale
 
 
@@ -46,6 +46,7 @@ def is_optimal(errors: Errors, tol: float) -> bool:
     )
     return (
         errors.infeasibility <= tol
+        and errors.magnitude < np.inf
         and errors.imbalance <= balanced
         and errors.gap + errors.imbalance <= allowed_error(errors, tol)
     )

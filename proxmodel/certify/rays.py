@@ -48,7 +48,8 @@ def contradiction_margin(problem: Composite, slopes: Sequence[Array]) -> float:
             parts.append(height)
     total = float(np.abs(parts).sum())
     excess = float(np.sum(parts))
-    if not ((np.abs(force) <= forgiven).all() and excess > ROUNDING * total):
+    is_balanced = (np.abs(force) <= forgiven).all() and np.isfinite(forgiven).all()
+    if not (is_balanced and excess > ROUNDING * total):
         return 0.0
     # g holds exactly, so its constants count only where the other constraints have none.
     return excess / (constants or _terms_within_g(problem, terms, verified) or total)
@@ -70,6 +71,7 @@ def is_descent(problem: Composite, direction: Array) -> bool:
 
 def slope_along(problem: Composite, terms: Sequence[Term], d: Array, slack: float) -> float:
     """F∞(d) over the size of its parts; inf if d leaves a domain by more than `slack`."""
+    d = np.ldexp(d, -np.frexp(np.abs(d).max())[1])  # its length must not over- or underflow a test
     pushes = 0 * d if problem.linear is None else problem.linear * d
     slope, size = float(pushes.sum()), float(np.abs(pushes).sum())
     for term in terms:

@@ -200,7 +200,7 @@ def test_an_optimum_that_cancels_to_zero_is_not_sought_far_along_its_face(seed):
     assert planted_models.trial(seed) == ("zero", "optimal", "")
 
 
-# A small optimum whose face is endless, and a polish that overflows on a matrix inequality.
-@pytest.mark.parametrize("seed", [800975, 801995])
+# A small optimum whose face is endless, a polish that overflows, and a ray that does.
+@pytest.mark.parametrize("seed", [800975, 801995, 900021])
 def test_a_point_that_runs_off_gets_no_false_status(seed):
     assert planted_models.trial(seed)[2] == ""

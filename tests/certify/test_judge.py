@@ -135,6 +135,19 @@ def test_rows_that_only_nearly_cancel_prove_nothing(seed, decades):
     assert Programme(A, b, np.ones(5), seed, decades).separation(y) == "undecided"
 
 
+@pytest.mark.parametrize("length", [1e-250, 1e-120, 1e170, 1e250])
+@quick
+@given(SEEDS, DECADES)
+def test_sizes_that_overflow_or_underflow_prove_nothing(length, seed, decades):
+    A, b, c, x, y = vertex(seed)
+    programme = Programme(A, b, c, seed, decades)  # it has an optimum, so every ray is false
+    assert programme.descent(x / 2, length * x) == "undecided"
+    assert programme.separation(length * np.where(y > 0, 0.0, 1.0)) == "undecided"
+    assert programme.candidate(length * x, y) == "undecided"
+    feasible = Programme(np.array([[-1.0]]), np.array([-1.0]), np.ones(1), seed, decades)
+    assert feasible.separation(np.array([length])) == "undecided"
+
+
 @quick
 @given(SEEDS, DECADES)
 def test_only_a_true_ray_from_a_feasible_point_is_unbounded(seed, decades):

@@ -26,6 +26,7 @@ from proxmodel.solvers import routes
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set import model
 from proxmodel.solvers.working_set.face_newton import leap
+from proxmodel.solvers.working_set.gram_costs import sparse_gram_pays
 from proxmodel.solvers.working_set.model_steps import Progress
 from proxmodel.solvers.working_set.pivots import pivot_steps
 from proxmodel.solvers.working_set.small_pivots import small_pivots
@@ -118,6 +119,18 @@ def test_sweeps_stride_along_dependent_columns(seed, most):
     y = b - A @ x.value
     y *= min(1, weight / np.abs(A.T @ y).max())
     assert problem.value == pytest.approx(y @ b - y @ y / 2, rel=1e-6)  # the dual's value
+
+
+def test_a_large_gram_matrix_gives_way_to_sweeps_only_if_it_is_dear():
+    def pays(rows, per_row, size, can_sweep):
+        columns = (np.arange(rows)[:, None] + size // per_row * np.arange(per_row)) % size
+        parts = np.ones(columns.size), columns.ravel(), per_row * np.arange(rows + 1)
+        operator = Sparse(sp.csr_array(parts, shape=(rows, size)))
+        return sparse_gram_pays(operator, np.arange(size), 300, can_sweep)
+
+    assert pays(15_000, 70, 2500, can_sweep=False) and not pays(15_000, 70, 2500, can_sweep=True)
+    assert pays(15_000, 70, 1000, can_sweep=True)  # it allows pivots
+    assert pays(200_000, 5, 2500, can_sweep=True)  # short rows make it cheap
 
 
 def test_leaps_solve_most_small_models_and_never_return_another_point():

@@ -159,10 +159,11 @@ class Curvature:
                         self.is_wide = True
                         return cache.products(entries, hessian.d)
                 else:
+                    can_sweep = self._can_sweep(operator, hessian)
                     pays = (
                         is_small
                         or cache.has(entries, hessian.d, roughly)
-                        or sparse_gram_pays(operator, entries, steps)
+                        or sparse_gram_pays(operator, entries, steps, can_sweep)
                     )
                 if pays:
                     gram = cache.block(entries, hessian.d, roughly and not self.is_due)

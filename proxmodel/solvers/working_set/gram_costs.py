@@ -7,6 +7,8 @@ from proxmodel.linalg.gram import MAX_COPIED
 from proxmodel.linops import Array, LinOp
 
 _DEAR_GRAM = 2e7  # multiplications in a dense Gram matrix that take about as long as a round
+_SWEEP_GAIN = 4  # gradient steps that one coordinate sweep is worth
+MAX_PIVOTED = 1500  # free entries; with more, a pivot costs as much as several gradient steps
 
 
 def is_dense(operator: LinOp) -> bool:
@@ -35,8 +37,13 @@ def dense_gram_pays(operator: LinOp, size: int, steps: int) -> bool:
     return has_bands and rows * size**2 <= 70 * max(steps, 30) * operator.cost
 
 
-def sparse_gram_pays(operator: LinOp, entries: Array, steps: int) -> bool:
-    """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products."""
+def sparse_gram_pays(operator: LinOp, entries: Array, steps: int, can_sweep: bool) -> bool:
+    """Whether forming the Gram matrix and stepping with it beats `steps` pairs of products.
+
+    Sweeps need fewer, which counts against a matrix that is dear to form and too large for pivots.
+    """
     nonzeros, size = operator.nonzeros_in(entries), len(entries)
     pairs = nonzeros * (nonzeros / operator.shape[0] + 1)
-    return pairs + size**2 * (4 + steps / 12) < steps * (2 * nonzeros + 50_000)
+    suits_sweeps = can_sweep and size > MAX_PIVOTED and is_dear(operator, entries)
+    passes = steps / _SWEEP_GAIN if suits_sweeps else steps
+    return pairs + size**2 * (4 + steps / 12) < passes * (2 * nonzeros + 50_000)

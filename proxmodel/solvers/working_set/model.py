@@ -11,6 +11,7 @@ from proxmodel.linops import Array, Explicit, Symmetric
 from proxmodel.objective.separable import Separable
 from proxmodel.solvers.monitor import Budget
 from proxmodel.solvers.working_set.face_newton import accept_step, is_factorable, leap, newton_step
+from proxmodel.solvers.working_set.gram_costs import MAX_PIVOTED
 from proxmodel.solvers.working_set.kernels import compiled_steps, is_single_gram
 from proxmodel.solvers.working_set.model_steps import DBB_STEPS, Progress, gradient_steps
 from proxmodel.solvers.working_set.pivots import pivot_steps
@@ -25,7 +26,6 @@ _MAX_FACTORISATIONS = 12
 _DRIFT_SWEEPS = 12  # after so many, the quick motions have died down and the slow ones are left
 _FIRST_STRIDE = 30.0  # times that drift; it then follows how the strides fare
 _MAX_STRIDES = 10  # which cost a few refused Newton steps, before another is tried
-_MAX_PIVOTED = 1500  # free entries; with more, a pivot costs as much as several gradient steps
 _TINY = 100  # entries; NumPy takes about as long over their factor as over one gradient step
 _FEW_FREE = 250  # entries, with which a warm start costs less by pivots than by gradient steps
 _TALL_ROWS = 100_000  # a loss on so many costs more than pivots save, so they are not compiled
@@ -141,7 +141,7 @@ class _Methods:
     def _steps_for_a_newton_step(self, x: Array) -> int:
         """About what one costs, so that neither method can waste much."""
         if self.is_compiled:
-            return 50 if self.g.is_entrywise and len(x) <= _MAX_PIVOTED else 150
+            return 50 if self.g.is_entrywise and len(x) <= MAX_PIVOTED else 150
         if self.gram is not None:
             return 5 + len(x) // 8 if self.g.has_faces else 50
         return _SWEEPS_FIRST if self.may_sweep and is_factorable(self.hessian, len(x)) else 50
@@ -193,9 +193,9 @@ class _Methods:
     def pivots(self, start: Progress) -> Progress | None:
         """Newton steps from face to face; None if the face is too large for them."""
         assert self.gram is not None and self.form is not None
-        if len(free := self.g.free(start.x).nonzero()[0]) > _MAX_PIVOTED:
+        if len(free := self.g.free(start.x).nonzero()[0]) > MAX_PIVOTED:
             return None
-        count, target = max(min(_MAX_PIVOTED, self.budget.left), 1), self.aim.target
+        count, target = max(min(MAX_PIVOTED, self.budget.left), 1), self.aim.target
         reached = pivot_steps(self.gram, self.jacobi, self.form, free, start, target, count)
         self.budget.iterations += reached.steps
         return reached._replace(has_pivoted=True)

@@ -14,7 +14,6 @@ from proxmodel.linops import SMALL, Array, Coordinates, Dense, Gather, Kronecker
 from proxmodel.linops.lazy import Product, Stack, Sum
 
 _FEW_ENTRIES = 4000  # reading this many costs less than asking whether they are worth reading
-_LONG_ROW = 50  # nonzeros, from which a row's end is quicker sought than counted to
 _FEW_ROWS = 8  # this many dense rows may still be budgets, and this few columns a pattern
 
 
@@ -118,8 +117,6 @@ def pattern_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int
             rows, columns, values = rows[firsts], columns[firsts], np.add.reduceat(values, firsts)
     if not (kept := values != 0).all():
         rows, columns, values = rows[kept], columns[kept], values[kept]
-    if len(rows) > _LONG_ROW * shape[0]:
-        return Pattern(np.diff(rows.searchsorted(np.arange(shape[0] + 1))), columns, values)
     return Pattern(np.bincount(rows, minlength=shape[0]), columns, values)
 
 

@@ -142,7 +142,7 @@ class Table:
     def in_whole_variables(self, entries: Array) -> Array:
         """Mask of the marked entries whose variable is marked as a whole, but for a few."""
         if not entries.any():
-            return entries
+            return entries.copy()
         variables = self.facts.variables
         is_whole = np.bincount(variables, ~entries) <= _EXCEPTIONS * np.bincount(variables)
         return entries & is_whole[variables]

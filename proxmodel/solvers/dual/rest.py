@@ -43,10 +43,7 @@ class RestConjugate(Function):
             self.centre = 0.0 - pull * self.give
         blocks = [Block(piece.function, entries_of(piece)) for piece in parts.blocks]
         self.g = Separable(self.size, blocks)
-        self.curves = [
-            Curve(piece, self.stairs_on(entries_of(piece)) if blocks else None)
-            for piece in parts.curves
-        ]
+        self.curves = [Curve(piece, self.stairs_on(entries_of(piece))) for piece in parts.curves]
         self._with_squares = [block for block in blocks if parts.curvature[block.where].any()]
         self._last: tuple[Array, Array] | None = None
 
@@ -222,6 +219,8 @@ class Curve:
 
 def joined_stairs(g: Separable, index: Array) -> Stairs | None:
     """The entrywise piecewise-linear blocks of g on these entries; None if none has any."""
+    if not g.blocks:
+        return None
     if len(g.blocks) == 1 and np.array_equal(g.blocks[0].index, index):
         return g.blocks[0].function.stairs()
     position = np.full(g.size, -1)
